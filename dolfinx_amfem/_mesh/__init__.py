@@ -1,0 +1,1 @@
+"""The distributed mesh underneath a `Domain`, as arrays."""

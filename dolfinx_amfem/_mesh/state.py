@@ -1,0 +1,102 @@
+"""Everything that a `Domain` knows, and how it passes to another mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .build import Built
+from .components import label_components
+from .hierarchy import Hierarchy
+from .lineage import Lineage
+from .ordered import OrderedMesh
+from .tags import Tag, Tags
+
+type Projection = Callable[[np.ndarray], np.ndarray]
+
+
+class Bisection(NamedTuple):
+    """The labels of newest vertex bisection.
+
+    Attributes:
+        places: The place of each corner of each cell in Maubach's order.
+        gamma: The tag of each cell: its next bisection splits the edge of places 0 and gamma.
+    """
+
+    places: np.ndarray
+    gamma: np.ndarray
+
+
+class Host(NamedTuple):
+    """The user's own mesh, on which results are returned.
+
+    Attributes:
+        corners: For each corner of each owned cell of the ordered mesh, its place in this one.
+    """
+
+    mesh: Mesh
+    corners: np.ndarray
+
+
+def arrange(built: Built, rows: np.ndarray) -> np.ndarray:
+    """Put a value for each corner (or opposite facet) of the input cells in the new order."""
+    return built.mesh.with_ghosts(np.take_along_axis(rows, built.corners, axis=1))
+
+
+@dataclass(frozen=True)
+class State:
+    """An ordered mesh with its tags and its past. Rows cover owned and ghost cells."""
+
+    mesh: OrderedMesh
+    cell_tags: Tags
+    facet_tags: Tags
+    lineage: Lineage
+    host: Host | None = None
+    bisection: Bisection | None = None
+    hierarchy: Hierarchy = field(default_factory=Hierarchy)
+    projections: tuple[tuple[Tag, Projection], ...] = ()
+    parent_cell: np.ndarray | None = None
+    _components: list[np.ndarray] = field(default_factory=list)
+
+    def components(self) -> np.ndarray:
+        """The connected component of each cell. Collective."""
+        if not self._components:
+            self._components.append(label_components(self.mesh))
+        return self._components[0]
+
+    def moved_to(
+        self,
+        mesh: OrderedMesh,
+        inherit: Callable[[np.ndarray], np.ndarray],
+        facet_labels: np.ndarray,
+        bisection: Bisection | None,
+        hierarchy: Hierarchy,
+        parent_cell: np.ndarray | None = None,
+    ) -> Self:
+        """The state on a mesh whose cells lie in those of this one. Collective.
+
+        Args:
+            mesh: The new mesh.
+            inherit: Turns a row for each owned cell into a row for each owned new cell.
+            facet_labels: The labels of the new facet tags.
+            bisection: The new bisection labels.
+            hierarchy: The new hierarchy.
+            parent_cell: The local parent of each owned new cell, if no cell changed its rank.
+        """
+
+        def carry(rows: np.ndarray) -> np.ndarray:
+            return mesh.with_ghosts(inherit(rows[: self.mesh.num_owned]))
+
+        return type(self)(
+            mesh,
+            replace(self.cell_tags, labels=carry(self.cell_tags.labels)),
+            replace(self.facet_tags, labels=facet_labels),
+            self.lineage.descend(self.mesh, mesh, carry),
+            bisection=bisection,
+            hierarchy=hierarchy,
+            projections=self.projections,
+            parent_cell=parent_cell,
+            _components=[carry(labels) for labels in self._components],
+        )

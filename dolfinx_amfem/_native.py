@@ -1,0 +1,95 @@
+"""Compile the package's C loops for one dimension or element, cache them and call them.
+
+DOLFINx needs a C compiler in any case. Sizes fixed at compile time let it unroll the dense
+algebra, and a cached library loads in a millisecond.
+"""
+
+import ctypes
+import fcntl
+import hashlib
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from dolfinx import jit
+
+_PACKAGE = Path(__file__).parent
+# No fused multiply-add: ranks on different processors must agree on every tie.
+_FLAGS = ("-std=c11", "-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
+_EXPORT = re.compile(r"^(void|int64_t) (\w+)\(([^)]*)\)", re.MULTILINE)
+_ARRAYS = {"double", "int8_t", "uint8_t", "int32_t", "int64_t", "uint64_t"}
+_SCALARS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double, "Kernel": ctypes.c_void_p}
+
+
+@cache
+def load(*files: str, **sizes: int | str) -> SimpleNamespace:
+    """The functions that are not static in some C files, with the sizes defined as macros."""
+    source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+    source += "".join((_PACKAGE / name).read_text("utf-8") for name in ("_native.h", *files))
+    digest = hashlib.sha256(repr((source, _FLAGS, platform.machine())).encode()).hexdigest()
+    path = jit.get_options()["cache_dir"] / f"amfem_{digest[:24]}.so"
+    if not path.exists():
+        _compile(source, path)
+    for name, size in sizes.items():  # a macro may name a type
+        source = source.replace(f"{name}*", f"{size}*")
+    library = ctypes.CDLL(str(path))
+    return SimpleNamespace(
+        **{
+            name: _declare(library[name], result, parameters)
+            for result, name, parameters in _EXPORT.findall(source)
+        }
+    )
+
+
+def mesh_loops(dim: int) -> SimpleNamespace:
+    """The loops that depend on the dimension alone."""
+    files = ("_mesh/loops.c", "_forms.c", "refinement/plaza.c", "refinement/nvb.c")
+    return load(*files, D=dim)
+
+
+def _compile(source: str, path: Path) -> None:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    if not shutil.which(compiler[0]):
+        compiler = ["cc"]
+    if not shutil.which(compiler[0]):
+        raise RuntimeError("No C compiler was found. Install one, or name it in the variable CC.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.with_suffix(".lock").open("w") as lock:
+        with suppress(OSError):  # without locks the ranks merely compile the same thing
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        if path.exists():
+            return
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            code, built = Path(scratch, "loops.c"), Path(scratch, "loops.so")
+            code.write_text(source, "utf-8")
+            command = [*compiler, *_FLAGS, str(code), "-o", str(built), "-lm"]
+            run = subprocess.run(command, capture_output=True, text=True)
+            if run.returncode:
+                raise RuntimeError(f"{compiler[0]} failed; set CC to a C11 compiler.\n{run.stderr}")
+            built.replace(path)
+
+
+def _declare(function: Any, result: str, parameters: str) -> Callable[..., Any]:
+    """Have ctypes check the type and layout of each array against the C signature."""
+    types: list[Any] = []
+    for parameter in parameters.split(","):
+        name = parameter.replace("const ", "").replace("*", " ").split()[0]
+        if "*" in parameter and name in _ARRAYS:
+            types.append(np.ctypeslib.ndpointer(name.removesuffix("_t"), flags="C"))
+        else:
+            types.append(_SCALARS[name])
+    function.argtypes = types
+    function.restype = None if result == "void" else ctypes.c_int64
+    return function

@@ -1,0 +1,121 @@
+"""An upper bound of the error with no unknown constant, after Prager and Synge.
+
+The squared error is the squared distance of σ_h from the fields −K∇s that meet the Dirichlet data,
+plus the squared dual norm of what σ_h leaves of the source and of the Neumann data.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._fields import as_rows
+from .._mesh.ordered import OrderedMesh
+from .._reference import quadrature
+from .._sampling import OnFacets, Samples
+from ..problem import Elements
+from ..solvers.condensation import compile_condensation
+from ..solvers.floating import without_excess
+from ..solvers.hybrid import solve_hybrid
+from ..solvers.mismatch import Mismatch, mismatch_loops
+from ..solvers.solution import Solution, check_solution
+from .conforming import squared_distances
+from .imbalance import Imbalance, imbalance
+from .residual import cellwise, root_of_sum
+
+# What rounding leaves unbalanced is not worth a solve. It enters as this multiple of the energy
+# that it would have in the least permeable material, if that is a negligible share of the bound.
+_SAFETY, _NEGLIGIBLE = 100, 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorBound:
+    """A guaranteed upper bound of ‖K^(−1/2)(σ − σ_h)‖.
+
+    Attributes:
+        value: The bound.
+        squared: A DG0 function whose values sum to its square.
+    """
+
+    value: float
+    squared: fem.Function
+
+    def __repr__(self) -> str:
+        return f"<ErrorBound: {self.value:.4e}>"
+
+    @property
+    def eta(self) -> float:
+        """`value`, under the name that an `Estimate` gives it."""
+        return self.value
+
+    @property
+    def eta_squared(self) -> fem.Function:
+        """`squared`, under the name that an `Estimate` gives it."""
+        return self.squared
+
+
+def error_bound(solution: Solution, *, sharp: bool = False) -> ErrorBound:
+    """Bound the error of the flux from above, also after an inexact solve. Collective.
+
+    Args:
+        solution: The solution.
+        sharp: Find the best conforming potential by a factorisation, not by a few cheap steps.
+            That is worth its cost where the permeability jumps widely from cell to cell.
+    """
+    check_solution(solution)
+    domain, samples = solution.domain, solution._samples
+    mesh = domain._state.mesh
+    flux, potential = as_rows(domain, solution.flux), as_rows(domain, solution.potential)
+    distances = squared_distances(solution, flux, potential, sharp)
+    left = imbalance(mesh, samples, flux)
+    oscillation = _oscillation(mesh, samples, left)
+    repair = _repair(solution, left, root_of_sum(domain, distances + oscillation))
+
+    # (a + b)² as a sum over the cells, of a² (a + b) / a and b² (a + b) / b.
+    a, b = root_of_sum(domain, oscillation), root_of_sum(domain, repair)
+    squares = distances + (a + b) * (oscillation / (a or 1) + repair / (b or 1))
+    return ErrorBound(root_of_sum(domain, squares), cellwise(domain, squares, "bound_squared"))
+
+
+def _oscillation(mesh: OrderedMesh, samples: Samples, left: Imbalance) -> np.ndarray:
+    """On each owned cell the squared bound of the imbalance less its means."""
+    # Payne and Weinberger's Poincaré constant of a convex cell, and the trace identity with it.
+    bounds = left.in_cells.norms / math.pi
+    cells = samples.neumann.slots // (mesh.dim + 1)
+    ratios = left.on_facets.sizes / mesh.volumes[cells]
+    trace = np.sqrt(ratios * (1 / math.pi + 2 / mesh.dim) / math.pi)
+    np.add.at(bounds, cells, trace * left.on_facets.norms)
+    return ((mesh.diameters * bounds) ** 2 / samples.k_min)[: mesh.num_owned]
+
+
+def _repair(solution: Solution, left: Imbalance, bound: float) -> np.ndarray:
+    """The energy on each owned cell of a lowest-order flux that carries off the means."""
+    state, samples = solution.domain._state, solution._samples
+    mesh, lowest = state.mesh, Elements("RT", 1, state.mesh.dim)
+    ones = np.ones(len(quadrature(mesh.dim - 1, lowest.data_degree).weights))
+    fixed, slots = samples.dirichlet.slots, samples.neumann.slots
+    varies = samples.resistance.shape[1] > 1
+    means = replace(
+        samples,
+        elements=lowest,
+        resistance=1 / samples.k_min[:, None, None] if varies else samples.resistance,
+        source=left.in_cells.means[:, None],
+        dirichlet=OnFacets(fixed, np.zeros((len(fixed), len(ones)))),
+        neumann=OnFacets(slots, np.outer(left.on_facets.means, ones)),
+    )
+    compile_condensation(mesh.comm, means)  # now, and not on the level that first needs it
+    mismatch_loops(lowest, 2)
+
+    leaks = np.abs(left.in_cells.means) * mesh.volumes
+    np.add.at(leaks, slots // (mesh.dim + 1), np.abs(left.on_facets.means) * left.on_facets.sizes)
+    k_min = mesh.comm.allreduce(samples.k_min.min(initial=np.inf), MPI.MIN)
+    rough = (_SAFETY * leaks / np.sqrt(k_min * mesh.volumes ** (1 - 2 / mesh.dim)))[
+        : mesh.num_owned
+    ]
+    if (energy := mesh.comm.allreduce(rough.sum())) <= _NEGLIGIBLE * bound:
+        return energy * rough
+    means = without_excess(mesh, means)
+    return Mismatch(mesh, means).squares(solve_hybrid(state, means, {}).flux, None)

@@ -1,0 +1,170 @@
+"""Save each level of the loop, and go on from the last. docs/files.md describes the format."""
+
+import hashlib
+import io
+import json
+import os
+import secrets
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files import replacing
+from .._mesh.distribute import distribute
+from .._mesh.hierarchy import Hierarchy
+from .._mesh.state import Bisection, arrange
+from .._parallel import Directory, Lookup, collective
+from ..domain import Domain
+from ..history import History, Record
+from ..problem import MixedPoisson
+from .fingerprint import cell_keys, differences, fingerprint
+
+_FORMAT, _VERSION = "dolfinx_amfem checkpoint", 1
+_MANIFEST, _PARTS = "checkpoint.json", "level-*.part-*.npz"
+
+
+class Checkpoint:
+    """A folder with one file for each rank's part of a level, and a manifest that names them.
+
+    Replacing the manifest is the one step that moves on to the next level.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], problem: MixedPoisson, initial: Domain, estimator: str
+    ) -> None:
+        self._folder, self._initial, self._comm = Path(path), initial._state, initial.mesh.comm
+        self._fingerprint = fingerprint(problem, initial) | {"estimator": estimator}
+        self._keys, self._start, self._has_warned = cell_keys(initial._state.mesh), initial, False
+
+    def save(self, domain: Domain, history: History) -> None:
+        """Save a level. A failure is a warning, and leaves the level before. Collective."""
+        comm, arrays = self._comm, self._arrays(domain)
+        stem = comm.bcast(f"level-{len(history) - 1}-{secrets.token_hex(4)}")
+        name = f"{stem}.part-{comm.rank}.npz"
+        try:
+            with collective(comm), replacing(self._folder / name) as draft:
+                np.savez(draft, allow_pickle=False, **arrays)
+                with draft.open("rb") as file:
+                    digest = hashlib.file_digest(file, "sha256").hexdigest()
+            parts = comm.gather({"file": name, "sha256": digest})
+            with collective(comm):
+                if parts is not None:
+                    self._commit(parts, history)
+        except OSError as error:
+            if not self._has_warned:
+                message = f"The checkpoint {self._folder} cannot be written: {error}. Going on."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._has_warned = True
+
+    def resume(self) -> tuple[Domain, History]:
+        """The last saved domain and the records before it; or else the start. Collective."""
+        comm, manifest = self._comm, None
+        with collective(comm):
+            if comm.rank == 0:
+                manifest = self._read_manifest()
+        if (manifest := comm.bcast(manifest)) is None:
+            return self._start, History()
+        if different := differences(manifest["problem"], self._fingerprint):
+            what = "initial mesh" if "initial mesh" in different else ", ".join(different)
+            raise self._refusal(f"belongs to another problem, which differs in its {what}")
+        parts = manifest["parts"]
+        first, last = (-(-rank * len(parts) // comm.size) for rank in (comm.rank, comm.rank + 1))
+        with collective(comm), self._reading():
+            loaded = [self._read_part(part) for part in parts[first:last]]
+        nothing = comm.bcast({k: v[:0] for k, v in loaded[0].items()} if comm.rank == 0 else None)
+        arrays = {name: np.concatenate([a[name] for a in (nothing, *loaded)]) for name in nothing}
+        history = History(Record(**record) for record in manifest["history"][:-1])
+        return self._domain(arrays) if history else self._start, history
+
+    def _arrays(self, domain: Domain) -> dict[str, np.ndarray]:
+        state, mesh = domain._state, domain._state.mesh
+        roots = state.lineage.cells_in(self._initial.mesh.mesh, mesh)
+        assert roots is not None
+        rows = {
+            "cells": mesh.global_vertices[mesh.cells],
+            "roots": Lookup(self._comm, len(self._keys), roots)(self._keys),
+            "cell_labels": state.cell_tags.labels,
+            "facet_labels": state.facet_tags.labels,
+            **(state.bisection._asdict() if state.bisection else {}),
+        }
+        owned = {name: array[: mesh.num_owned] for name, array in rows.items()}
+        return {"x": mesh.x[: mesh.vertex_map.size_local], **owned}
+
+    def _domain(self, arrays: dict[str, np.ndarray]) -> Domain:
+        built, route = distribute(self._comm, arrays.pop("cells"), arrays.pop("x"))
+        mesh, rows = built.mesh, {name: route.send(array) for name, array in arrays.items()}
+        known = np.arange(*self._initial.mesh.cell_map.local_range)
+        wanted, root = np.unique(rows["roots"], return_inverse=True)
+        directory = Directory(self._comm, np.append(self._keys, wanted)[:, None])
+        found = directory.reduce(np.append(known, np.full(len(wanted), -1)), np.maximum)
+        inherit = Lookup(self._comm, len(known), found[len(known) :][root])
+        bisection = None
+        if "gamma" in rows:
+            bisection = Bisection(arrange(built, rows["places"]), mesh.with_ghosts(rows["gamma"]))
+        facet_labels = arrange(built, rows["facet_labels"])
+        state = self._initial.moved_to(mesh, inherit, facet_labels, bisection, Hierarchy())
+        cell_tags = replace(state.cell_tags, labels=mesh.with_ghosts(rows["cell_labels"]))
+        return Domain._of(replace(state, cell_tags=cell_tags))
+
+    def _commit(self, parts: list[dict[str, str]], history: History) -> None:
+        manifest = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "problem": self._fingerprint,
+            "history": [asdict(record) for record in history],
+            "parts": parts,
+        }
+        with replacing(self._folder / _MANIFEST) as draft:
+            draft.write_text(json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1))
+        current = {part["file"] for part in parts}
+        for path in (*self._folder.glob(_PARTS), *self._folder.glob(f".{_PARTS}")):
+            if path.name not in current:
+                with suppress(OSError):
+                    path.unlink()
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        if self._folder.is_file():
+            raise self._refusal("is a file, but a checkpoint is a folder")
+        if not os.path.exists(self._folder / _MANIFEST):
+            # Parts of level 0 alone are what a run leaves that dies in its first save.
+            if any(not path.name.startswith("level-0-") for path in self._folder.glob(_PARTS)):
+                raise self._refusal(f"is damaged: {_MANIFEST} is missing")
+            return None
+        with self._reading():
+            manifest = json.loads((self._folder / _MANIFEST).read_bytes())
+            if manifest["format"] != _FORMAT:
+                raise ValueError(f"{_MANIFEST} is of another program")
+            is_newer = manifest["version"] > _VERSION
+            if not is_newer and manifest.pop("sha256") != _digest(manifest):
+                raise ValueError(f"{_MANIFEST} has changed")
+        if is_newer:
+            raise self._refusal(f"has format version {manifest['version']}, of a newer release")
+        return manifest
+
+    def _read_part(self, part: dict[str, str]) -> dict[str, np.ndarray]:
+        content = (self._folder / Path(part["file"]).name).read_bytes()
+        if hashlib.sha256(content).hexdigest() != part["sha256"]:
+            raise ValueError(f"{part['file']} has changed")
+        return dict(np.load(io.BytesIO(content), allow_pickle=False))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise self._refusal(f"is damaged: {error}") from error
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._folder} {cause}. It was left untouched. To start afresh, "
+            "remove it or choose another path."
+        )
+
+
+def _digest(manifest: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,212 @@
+"""Gmsh's formats 2.2 and 4.1, text and binary.
+
+meshio fails on a 4.1 file with groups on only some entities and drops all but one group of an
+entity. Gmsh's own library runs scripts that it is asked to open.
+"""
+
+import codecs
+import re
+import unicodedata
+
+import numpy as np
+
+from .raw import BadFile, Block, RawMesh, leading_like_rows
+
+# For each shape, the number of nodes of each element type.
+_SHAPES = {
+    "point": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16, 37: 25},
+    "tetrahedron": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56},
+    "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64},
+    "prism": {6: 6, 18: 15, 13: 18},
+    "pyramid": {7: 5, 19: 13, 14: 14},
+}
+_TYPES = {code: (shape, size) for shape, types in _SHAPES.items() for code, size in types.items()}
+_SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
+_NAME = re.compile(r'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.MULTILINE)
+
+
+class _Numbers:
+    """The numbers of a section in turn. A kind is "int", "size" or "float"."""
+
+    def __init__(self, body: bytes, binary: dict[str, np.dtype] | None) -> None:
+        self._body, self._binary, self._position = body, binary, 0
+        if not binary:
+            self._values = np.fromstring(body, sep=" ")
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        values = self.rest(kind)[:count]
+        if len(values) != count:
+            raise BadFile("a section is shorter than it declares, so it is cut off or damaged")
+        self._position += values.nbytes if self._binary else int(count)
+        return values.astype(float if kind == "float" else np.int64)
+
+    def one(self, kind: str) -> int:
+        return int(self.take(kind, 1)[0])
+
+    def rest(self, kind: str) -> np.ndarray:
+        if not self._binary:
+            return self._values[self._position :]
+        count = (len(self._body) - self._position) // self._binary[kind].itemsize
+        return np.frombuffer(self._body, self._binary[kind], count, self._position)
+
+
+def decode(content: bytes) -> bytes:
+    """The content without a byte-order mark, and as UTF-8 if the mark says otherwise."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16").encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def is_gmsh(content: bytes) -> bool:
+    """Whether decoded content is a Gmsh mesh, by its first word."""
+    return content[:4096].lstrip().startswith((b"$MeshFormat", b"$Comments"))
+
+
+def read_gmsh(content: bytes) -> RawMesh:
+    """Parse decoded content."""
+    sections = _sections(content)
+    for name in ("MeshFormat", "Nodes", "Elements"):
+        if name not in sections:
+            raise BadFile(f"it has no section ${name}, so it is cut off or holds no mesh")
+    header, _, one = sections["MeshFormat"].lstrip().partition(b"\n")
+    version, is_binary, size = header.decode().split()
+    binary = None
+    if is_binary == "1":
+        order = "<" if one[:1] == b"\x01" else ">"
+        codes = {"int": "i4", "size": f"u{size}", "float": "f8"}
+        binary = {kind: np.dtype(order + code) for kind, code in codes.items()}
+    if version.startswith("2"):
+        numbers, points = _nodes_2(sections["Nodes"], binary)
+        blocks = _elements_2(sections["Elements"], binary)
+    elif version == "4.1":
+        numbers, points = _nodes_4(_Numbers(sections["Nodes"], binary))
+        blocks = _elements_4(_Numbers(sections["Elements"], binary), _groups_4(sections, binary))
+    else:
+        raise BadFile(f"it has Gmsh's format {version}. Save it in format 4.1 or 2.2")
+    return RawMesh(points, _renumber(blocks, numbers), _names(sections.get("PhysicalNames", b"")))
+
+
+def _sections(content: bytes) -> dict[str, bytes]:
+    sections, position = {}, 0
+    while start := _SECTION.search(content, position):
+        name, end = start[1].decode(), content.find(b"$End" + start[1], start.end())
+        if end < 0:
+            raise BadFile(f"it is cut off in the section ${name}. Copy or save it again")
+        if name in sections and name in ("Nodes", "Elements"):
+            raise BadFile(f"it has several sections ${name}. Save it again as one mesh")
+        sections[name], position = content[start.end() : end], end + 4 + len(name)
+    return sections
+
+
+def _names(body: bytes) -> dict[int, dict[str, int]]:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:  # older Gmsh on Windows; an unknown tag's error lists the names
+        text = body.decode("cp1252", "replace")
+    names: dict[int, dict[str, int]] = {}
+    for dim, number, name in _NAME.findall(unicodedata.normalize("NFC", text)):
+        if names.setdefault(int(dim), {}).setdefault(name, int(number)) != int(number):
+            raise BadFile(f"two of its groups are called {name!r}. Rename or merge them")
+    return names
+
+
+def _element_type(code: int) -> tuple[str, int]:
+    if code not in _TYPES:
+        raise BadFile(f"it has elements of Gmsh's type {code}. Use first-order simplices")
+    return _TYPES[code]
+
+
+def _renumber(blocks: list[Block], numbers: np.ndarray) -> list[Block]:
+    """From the numbers of the nodes, which may have gaps, to their positions."""
+    order = np.argsort(numbers)
+    ranked, result = np.append(numbers[order], -1), []
+    if (np.diff(ranked[:-1]) == 0).any():
+        raise BadFile("two of its nodes have the same number, so it is damaged")
+    for block in blocks:
+        places = np.searchsorted(ranked[:-1], block.nodes)
+        if (ranked[places] != block.nodes).any():
+            raise BadFile("an element has a node that is not listed, so it is damaged")
+        result.append(block._replace(nodes=order[places]))
+    return result
+
+
+def _nodes_2(body: bytes, binary: dict[str, np.dtype] | None) -> tuple[np.ndarray, np.ndarray]:
+    count, _, rest = body.lstrip().partition(b"\n")
+    if binary:
+        nodes = np.frombuffer(rest, [("n", binary["int"]), ("x", binary["float"], 3)], int(count))
+        return nodes["n"], nodes["x"]
+    table = _Numbers(rest, None).take("float", 4 * int(count)).reshape(-1, 4)
+    return table[:, 0].astype(np.int64), table[:, 1:]
+
+
+def _elements_2(body: bytes, binary: dict[str, np.dtype] | None) -> list[Block]:
+    """Each element has a header, or each batch in a binary file. Like ones are read at once."""
+    declared, _, rest = body.lstrip().partition(b"\n")
+    values, blocks, left = _Numbers(rest, binary).rest("int").astype(np.int64), [], int(declared)
+    while left > 0 and len(values) >= 4:
+        code, batch, num_tags = values[:3] if binary else (values[1], 1, values[2])
+        shape, size = _element_type(code)
+        skipped, width = (3, 1 + num_tags + size) if binary else (0, 3 + num_tags + size)
+        stride = skipped + batch * width
+        if batch < 1 or num_tags < 0 or stride > len(values):
+            break
+        table = values[: len(values) // stride * stride].reshape(-1, stride)
+        table = table[: leading_like_rows(table[:, 0 if binary else 1 : 3])]
+        rows = table[:, skipped:].reshape(-1, width)
+        tags = rows[:, width - size - num_tags] if num_tags else np.zeros(len(rows), np.int64)
+        blocks.append(Block(shape, rows[:, -size:], np.ma.masked_equal(np.abs(tags), 0)))
+        values, left = values[table.size :], left - len(rows)
+    if left or len(values):
+        raise BadFile("it has not the number of elements it declares, so it is damaged")
+    return blocks
+
+
+def _groups_4(
+    sections: dict[str, bytes], binary: dict[str, np.dtype] | None
+) -> dict[tuple[int, int], np.ndarray]:
+    """The physical groups of each entity, by its dimension and number."""
+    groups = {}
+    for name in sections.keys() & {"Entities", "PartitionedEntities"}:
+        numbers, is_partitioned = _Numbers(sections[name], binary), name != "Entities"
+        if is_partitioned:
+            numbers.take("size", 1)
+            numbers.take("int", 2 * numbers.one("size"))
+        for dim, count in enumerate(numbers.take("size", 4)):
+            for _ in range(count):
+                entity, parent_dim = numbers.one("int"), dim
+                if is_partitioned:
+                    parent_dim = numbers.take("int", 2)[0]
+                    numbers.take("int", numbers.one("size"))
+                numbers.take("float", 6 if dim else 3)
+                found = np.abs(numbers.take("int", numbers.one("size")))
+                # The cuts between partitions carry the groups of what they cut.
+                groups[dim, entity] = found if parent_dim == dim else found[:0]
+                if dim:
+                    numbers.take("int", numbers.one("size"))
+    return groups
+
+
+def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    names, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for _ in range(numbers.take("size", 4)[0]):
+        (dim, _, is_parametric), count = numbers.take("int", 3), numbers.one("size")
+        width = 3 + dim * is_parametric
+        names.append(numbers.take("size", count))
+        points.append(numbers.take("float", count * width).reshape(count, width)[:, :3])
+    return np.concatenate(names), np.concatenate(points)
+
+
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray]) -> list[Block]:
+    blocks = []
+    for _ in range(numbers.take("size", 4)[0]):
+        (dim, entity, code), count = numbers.take("int", 3), numbers.one("size")
+        shape, size = _element_type(code)
+        nodes = numbers.take("size", count * (1 + size)).reshape(count, 1 + size)[:, 1:]
+        for tag in list(groups.get((dim, entity), [])) or [0]:
+            blocks.append(Block(shape, nodes, np.ma.masked_equal(np.full(count, tag), 0)))
+    if len(numbers.rest("size")):
+        raise BadFile("it has more elements than it declares, so it is damaged")
+    return blocks

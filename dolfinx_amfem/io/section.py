@@ -1,0 +1,63 @@
+"""The triangles that a picture shows: the cells in 2D, and a cut through them in 3D."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._mesh.ordered import OrderedMesh
+
+type Cut = tuple[str, float]
+
+# With the corners sorted by height and so many below the plane: the edges that it crosses, in turn.
+_CROSSED = {
+    1: [(0, 1), (0, 2), (0, 3), (0, 3)],
+    2: [(0, 2), (0, 3), (1, 3), (1, 2)],
+    3: [(0, 3), (1, 3), (2, 3), (2, 3)],
+}
+
+
+class Section(NamedTuple):
+    """Polygons in owned cells.
+
+    Attributes:
+        cells: The cell of each polygon.
+        weights: The barycentric coordinates of its three (2D) or four (3D) corners, in turn.
+        axes: The two coordinates to draw.
+        caption: Where the cut is.
+    """
+
+    cells: np.ndarray
+    weights: np.ndarray
+    axes: list[int]
+    caption: str
+
+
+def section(mesh: OrderedMesh, cut: Cut | None) -> Section:
+    """Cut where a coordinate has a value, by default halfway along z. Collective."""
+    cells = np.arange(mesh.num_owned)
+    if mesh.dim == 2:
+        return Section(cells, np.broadcast_to(np.eye(3), (len(cells), 3, 3)), [0, 1], "")
+    name, level = cut or ("z", None)
+    if name not in ("x", "y", "z"):
+        raise ValueError(
+            f"cut must be a coordinate and its value, such as ('z', 0.5), not {cut!r}."
+        )
+    axis = "xyz".index(name)
+    heights = mesh.x[mesh.cells[cells], axis]
+    low = mesh.comm.allreduce(heights.min(initial=np.inf), MPI.MIN)
+    high = mesh.comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
+    level = (low + high) / 2 if level is None else level
+    if not low <= level <= high:
+        raise ValueError(f"The cut misses the domain. Choose {name} from {low:g} to {high:g}.")
+    below = (heights < level if level > low else heights <= level).sum(axis=1)
+    cells = cells[(below > 0) & (below < 4)]
+    crossed = np.array([_CROSSED[count] for count in (1, 2, 3)])[below[cells] - 1]
+    rows, turn = np.arange(len(cells))[:, None], np.arange(4)
+    lower, upper = (np.argsort(heights[cells], axis=1)[rows, crossed[..., end]] for end in (0, 1))
+    start, end = heights[cells][rows, lower], heights[cells][rows, upper]
+    weights = np.zeros((len(cells), 4, 4))
+    weights[rows, turn, upper] = (level - start) / (end - start)
+    weights[rows, turn, lower] = (end - level) / (end - start)
+    return Section(cells, weights, [i for i in range(3) if i != axis], f" at {name} = {level:g}")

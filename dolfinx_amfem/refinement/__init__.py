@@ -1,0 +1,1 @@
+"""Refine and rebalance a `Domain`, and take functions along."""

@@ -1,0 +1,47 @@
+"""Even out the cells among the ranks."""
+
+import math
+
+from mpi4py import MPI
+
+from dolfinx.mesh import Mesh
+
+from .._mesh.distribute import distribute
+from .._mesh.state import Bisection, arrange
+from .._parallel import Lookup
+from ..domain import Domain, as_domain
+
+
+def rebalance(domain: Domain | Mesh) -> Domain:
+    """Return the same cells, shared out evenly, with their tags and bisection labels.
+
+    `transfer` brings a function over. The result has no `parent_cell`, unless there is only one
+    rank: then it is the given domain.
+    """
+    domain = as_domain(domain)
+    state = domain._state
+    old, owned = state.mesh, state.mesh.num_owned
+    if old.comm.size == 1:
+        return domain
+    num_vertices = old.vertex_map.size_local
+    built, route = distribute(
+        old.comm, old.global_vertices[old.cells[:owned]], old.x[:num_vertices]
+    )
+    bisection, hierarchy = state.bisection, state.hierarchy
+    if bisection:
+        bisection = Bisection(
+            arrange(built, route.send(bisection.places[:owned])),
+            built.mesh.with_ghosts(route.send(bisection.gamma[:owned])),
+        )
+    if hierarchy.steps:
+        rows, step = Lookup(old.comm, num_vertices, built.vertices), hierarchy.steps[-1]
+        hierarchy = hierarchy.with_rows(rows(step.columns), rows(step.weights))
+    facet_labels = arrange(built, route.send(state.facet_tags.labels[:owned]))
+    return Domain._of(state.moved_to(built.mesh, route.send, facet_labels, bisection, hierarchy))
+
+
+def is_unbalanced(domain: Domain, factor: float) -> bool:
+    """Whether the fullest rank exceeds the mean by the factor, and need not. Collective."""
+    mesh = domain._state.mesh
+    mean = mesh.cell_map.size_global / mesh.comm.size
+    return mesh.comm.allreduce(mesh.num_owned, MPI.MAX) > max(factor * mean, math.ceil(mean))

@@ -1,0 +1,104 @@
+/* Maubach's bisection, with closure on one rank.
+ *
+ * Ranks know an edge by the names of its ends. An old vertex is named by its global index and a
+ * midpoint by a hash of its edge, so naming needs no messages. Two edges are confused only if two
+ * neighbours of one vertex get the same 62-bit hash. */
+
+enum { EMPTY = -2, ANNOUNCED = -1, ALWAYS = 1 << 30 };
+
+typedef struct
+{
+  int64_t low, high;
+  int32_t midpoint;
+} Split;
+
+static inline uint64_t hash_edge(uint64_t low, uint64_t high)
+{
+  uint64_t h = (low + 1) * 0x9E3779B97F4A7C15u;
+  h = (h ^ h >> 32 ^ high) * 0xBF58476D1CE4E5B9u;
+  h = (h ^ h >> 29) * 0x94D049BB133111EBu;
+  return h ^ h >> 32;
+}
+
+/* The entry of an edge in the hash table; an empty one if the edge is not split. */
+static inline Split* find_split(Split* table, uint64_t mask, int64_t a, int64_t b, int claim)
+{
+  const int64_t low = a < b ? a : b, high = a < b ? b : a;
+  uint64_t i = hash_edge(low, high) & mask;
+  while (table[i].midpoint != EMPTY && (table[i].low != low || table[i].high != high))
+    i = (i + 1) & mask;
+  if (claim)
+    table[i].low = low, table[i].high = high;
+  return table + i;
+}
+
+/* Bisect cell i `pending[i]` times, then every cell that holds a split edge, in place.
+ *
+ * `sizes` holds the numbers of cells and of vertices, and is updated. `announced` lists the edges
+ * that other ranks have split. `touched` is ALWAYS for shared vertices and 0 for the rest, and
+ * records the last sweep that split an edge at each. Returns 0 if the room ran out, and -1 if
+ * the memory did. */
+int64_t bisect_cells(int64_t* sizes, int64_t cell_room, int64_t edge_room, int64_t num_announced,
+                     const int64_t* announced, int32_t* cells, uint8_t* supports, int8_t* gamma,
+                     int8_t* pending, int32_t* parents, int64_t* names, int32_t* touched,
+                     int32_t* edges)
+{
+  uint64_t mask = 15;
+  while (mask < (uint64_t)(3 * (edge_room + num_announced) / 2))
+    mask = 2 * mask + 1;
+  Split* table = malloc((mask + 1) * sizeof(Split));
+  if (!table)
+    return -1;
+  EACH(i, (int64_t)mask + 1) table[i].midpoint = EMPTY;
+  EACH(e, num_announced)
+    find_split(table, mask, announced[2 * e], announced[2 * e + 1], 1)->midpoint = ANNOUNCED;
+
+  const int64_t old_vertices = sizes[1];
+  int64_t checked = 0, before = -1;
+  for (int sweep = 1; sizes[0] > before; ++sweep, checked = sizes[0])
+  {
+    before = sizes[0];
+    EACH(c, sizes[0])
+    {
+      int32_t* cell = cells + CORNERS * c;
+      /* A cell that passed the last sweep can only hold edges that were split since. */
+      for (int since = c < checked ? sweep - 1 : 1;; since = 1)
+      {
+        int must = pending[c] > 0;
+        FOR(a, CORNERS) if (!must && touched[cell[a]] >= since)
+          FOR(b, a) if (!must && touched[cell[b]] >= since)
+            must = find_split(table, mask, names[cell[a]], names[cell[b]], 0)->midpoint != EMPTY;
+        if (!must)
+          break;
+        if (sizes[0] == cell_room || sizes[1] - old_vertices == edge_room)
+          return free(table), 0;
+
+        const int g = gamma[c];
+        const int32_t a = cell[0], b = cell[g];
+        Split* split = find_split(table, mask, names[a], names[b], 1);
+        if (split->midpoint < 0)
+        {
+          const int64_t m = split->midpoint = sizes[1]++;
+          names[m] = hash_edge(split->low, split->high) >> 2 | (int64_t)1 << 62;
+          edges[2 * (m - old_vertices)] = a, edges[2 * (m - old_vertices) + 1] = b;
+          touched[m] = touched[a] == ALWAYS && touched[b] == ALWAYS ? ALWAYS : 0;
+          touched[a] = touched[a] == ALWAYS ? ALWAYS : sweep;
+          touched[b] = touched[b] == ALWAYS ? ALWAYS : sweep;
+        }
+        const int64_t d = sizes[0]++;
+        uint8_t* support = supports + CORNERS * c;
+        FOR(k, CORNERS)
+        {
+          cells[CORNERS * d + k] = cell[k + (k < g)];
+          supports[CORNERS * d + k] = support[k + (k < g)];
+        }
+        cell[g] = cells[CORNERS * d + g] = split->midpoint;
+        support[g] = supports[CORNERS * d + g] = support[0] | support[g];
+        gamma[c] = gamma[d] = g > 1 ? g - 1 : D;
+        pending[c] = pending[d] = pending[c] > 0 ? pending[c] - 1 : 0;
+        parents[d] = parents[c];
+      }
+    }
+  }
+  return free(table), 1;
+}

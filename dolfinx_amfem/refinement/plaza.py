@@ -1,0 +1,50 @@
+"""Plaza and Carey's longest-edge refinement.
+
+The cells are those of `dolfinx.mesh.refine`, ties between edges aside; a test holds them against
+it. That function cannot be had without its mesh creation, which takes most of its time.
+"""
+
+import basix
+import numpy as np
+
+from .._mesh.build import cell_name
+from .._mesh.ordered import OrderedMesh
+from .._native import mesh_loops
+from .._parallel import anywhere, sum_over_ranks
+from .subdivision import Subdivision
+
+
+def split_edges(mesh: OrderedMesh, marked: np.ndarray) -> Subdivision:
+    """Split all edges of the marked cells, and the longest edge of any triangle so touched."""
+    loops, owned, cell_edges = mesh_loops(mesh.dim), mesh.num_owned, mesh.cell_edges()
+    reference = basix.CellType[cell_name(mesh.dim)]
+    ends = np.array(basix.topology(reference)[1], np.int32)
+    triangles = [face[1] for face in basix.cell.sub_entity_connectivity(reference)[2]]
+    vertices = mesh.mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
+    sizes = np.empty(len(vertices), np.int64)
+    loops.size_edges(len(vertices), vertices, mesh.x, sizes)
+
+    marks = np.zeros(len(vertices), np.int32)
+    marks[cell_edges[marked]] = 1
+    edge_map, triangles = mesh.mesh.topology.index_map(1), np.array(triangles, np.int32)
+    while True:
+        loops.close_marks(owned, cell_edges, triangles, vertices, sizes, mesh.x, marks)
+        everywhere = np.minimum(sum_over_ranks(edge_map, marks), 1)
+        if not anywhere(mesh.comm, everywhere != marks):
+            break
+        marks = everywhere
+
+    split = np.flatnonzero(marks)
+    midpoints = np.full(len(vertices), -1, np.int32)
+    midpoints[split] = len(mesh.x) + np.arange(len(split))
+    room = owned + (mesh.dim - 1) * np.count_nonzero(marks[cell_edges[:owned]])
+    parents = np.empty(room, np.int32)
+    cells = np.empty((room, mesh.dim + 1), np.int32)
+    supports = np.empty(cells.shape, np.uint8)
+    geometry = (ends, vertices, sizes, mesh.x, midpoints)
+    count = loops.split_cells(owned, mesh.cells, cell_edges, *geometry, parents, cells, supports)
+    edges = vertices[split]
+    shared = np.concatenate([mesh.shared, mesh.shared[edges[:, 0]] & mesh.shared[edges[:, 1]]])
+    return Subdivision(
+        parents[:count].copy(), cells[:count], supports[:count], edges, mesh.global_vertices, shared
+    )

@@ -1,0 +1,1 @@
+"""Solve the mixed problem on one mesh."""

@@ -1,0 +1,123 @@
+"""Eliminate flux and potential cell by cell, and get them back from the traces."""
+
+import math
+from types import SimpleNamespace
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._forms import integrate, once
+from .._mesh.ordered import OrderedMesh
+from .._native import load
+from .._parallel import global_indices
+from .._reference import basis, element, sample_element
+from .._sampling import Samples
+from ..problem import Elements, WeakForm, weak_form
+from .traces import projected_source, traces
+
+
+def weak_form_for(samples: Samples) -> WeakForm:
+    """The weak form that takes K⁻¹ as a matrix wherever it was sampled."""
+    elements = samples.elements
+    dim, shape = elements.dim, (elements.dim, elements.dim)
+    if samples.resistance.shape[1] == 1:
+        return weak_form(elements, element("DG", dim, 0, shape))
+    return weak_form(elements, sample_element(dim, elements.data_degree, shape))
+
+
+class _Reference(NamedTuple):
+    """The tensors of condensation.c. The last row of `outflow` holds the signs."""
+
+    tensors: np.ndarray
+    outflow: np.ndarray
+    to_flux: np.ndarray
+
+
+def _reference(comm: MPI.Intracomm, elements: Elements, form: WeakForm) -> _Reference:
+    """Integrate the weak form on the reference cell, for each entry of K⁻¹ at each point."""
+    dim, size = elements.dim, elements.flux.dim
+    units = np.zeros((dim * (dim + 1) // 2, dim, dim))
+    for unit, a, b in zip(units, *np.tril_indices(dim), strict=True):
+        unit[a, b] = unit[b, a] = 1
+    points = form.resistance.ufl_element().dim // dim**2
+    resistance = np.kron(np.eye(points), units.reshape(len(units), -1))
+    cell = np.arange(dim + 1, dtype=np.int32)[None], np.eye(dim + 1, 3, -1)
+    slots = np.zeros(len(resistance), np.int32)
+    matrices = integrate(comm, form.a, cell, slots, {}, {form.resistance: resistance})
+
+    divergence = -matrices[0, size:, :size]
+    solenoidal = np.linalg.svd(divergence)[2][len(divergence) :].T
+    change = np.hstack([solenoidal, np.linalg.pinv(divergence)])
+    signs = np.repeat(traces(elements).signs, traces(elements).size)
+    outflow = np.vstack([signs[:, None] * change[: len(signs)], np.resize(signs, size)])
+    tensors = change.T @ matrices[:, :size, :size] @ change
+    return _Reference(*map(np.ascontiguousarray, (tensors, outflow, change.T)))
+
+
+def compile_condensation(
+    comm: MPI.Intracomm, samples: Samples
+) -> tuple[_Reference, SimpleNamespace]:
+    """The reference tensors and the loops for the elements and the kind of K. Collective."""
+    elements, form = samples.elements, weak_form_for(samples)
+    reference = once(comm, ("condensed", form.a), lambda: _reference(comm, elements, form))
+    return reference, load(
+        "solvers/condensation.c",
+        D=elements.dim,
+        M=traces(elements).size,
+        NU=elements.potential.dim,
+        NZ=elements.flux.dim - elements.potential.dim,
+        Index=f"{np.dtype(PETSc.IntType).name}_t",
+    )
+
+
+class Recovered(NamedTuple):
+    """Rows of flux (as on positively oriented cells) and potential, and each facet's outflow."""
+
+    flux: np.ndarray
+    potential: np.ndarray
+    imbalance: np.ndarray
+
+
+class Condensation:
+    """The cell problems on a mesh. Ghost cells are done too, so no matrix entry is ever sent."""
+
+    def __init__(self, mesh: OrderedMesh, samples: Samples) -> None:
+        elements = samples.elements
+        self._mesh, self._elements, self._size = mesh, elements, traces(elements).size
+        self._reference, self._loops = compile_condensation(mesh.comm, samples)
+        self._cells = (
+            *(len(mesh.cells), mesh.cells, mesh.x),
+            *(samples.resistance, *samples.resistance.shape[1:]),
+            *(self._reference.tensors, self._reference.outflow, mesh.cell_facets),
+        )
+        points, weights = samples.cell_rule
+        values = basis(elements.potential, points)
+        mass = values.T @ (values * weights[:, None]) / math.factorial(mesh.dim)
+        self._moments = np.abs(mesh.determinants)[:, None] * (projected_source(samples) @ mass)
+
+    def matrix(self, is_fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The owned rows of the trace matrix in CSR form, with the fixed facets uncoupled."""
+        mesh = self._mesh
+        owned, numbers = mesh.facet_map.size_local, global_indices(mesh.facet_map)
+        coupled = np.empty((owned, 2 * mesh.dim + 1), np.int64)
+        starts = np.empty(owned * self._size + 1, np.int64)
+        facets = (mesh.facet_slots, mesh.cell_facets, numbers, is_fixed.view(np.uint8))
+        self._loops.couple_facets(owned, *facets, coupled, starts)
+        columns, values = np.empty(starts[-1], PETSc.IntType), np.zeros(starts[-1])
+        self._loops.condense(*self._cells, owned, numbers, coupled, starts, columns, values)
+        return starts, columns, values
+
+    def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
+        """The solution for these traces; or add to one what a change of the traces brings."""
+        count = len(self._mesh.cells)
+        result = onto or Recovered(
+            np.zeros((count, self._elements.flux.dim)),
+            np.zeros((count, self._elements.potential.dim)),
+            np.zeros(moments.shape),
+        )
+        data = (moments, float(onto is None), self._moments)
+        self._loops.recover(*self._cells, self._reference.to_flux, *data, *result)
+        return result
