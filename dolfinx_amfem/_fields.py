@@ -39,7 +39,8 @@ def _transform(space: fem.FunctionSpace, transformation: Any, rows: np.ndarray) 
     if space.element.needs_dof_transformations:
         space.mesh.topology.create_entity_permutations()
         orientations = space.mesh.topology.get_cell_permutation_info()[: len(rows)]
-        transformation(rows.reshape(-1), orientations, 1)
+        if len(rows):  # DOLFINx divides by the number of cells
+            transformation(rows.reshape(-1), orientations, 1)
 
 
 def _relabel(element: Any, rows: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
 
 def largest(comm: MPI.Intracomm, values: np.ndarray) -> float:
     """The largest magnitude on any rank; infinite if there is a NaN."""
-    local = float(np.abs(values).max(initial=0.0))
+    local = float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
     return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
 
 

@@ -45,17 +45,14 @@ class Settings:
         return None
 
     def plan(
-        self, history: History, eta: float, dofs: int, goal: float
+        self, history: History, last_theta: float, eta: float, dofs: int, goal: float
     ) -> tuple[float, float | None]:
         """The θ to mark with, and the algebraic error that the next level may keep."""
         if not self.economical:
             return self.theta, None
-        accuracy = _ALGEBRAIC_SHARE * eta
-        if not history or eta >= history[-1].eta or dofs < _WORTH_AIMING:
-            return self.theta, accuracy
-        # If η² falls in proportion to θ² as it last did, this θ just reaches the goal.
-        last_gain = 1 - (eta / history[-1].eta) ** 2
-        if 1 - (goal / eta) ** 2 > last_gain:
-            return self.theta, accuracy
-        share = (1 - (_AIM * goal / eta) ** 2) / last_gain
-        return self.theta * math.sqrt(min(share, 1)), None
+        if history and eta < history[-1].eta and dofs >= _WORTH_AIMING:
+            # η² falls in proportion to θ², as it last did, but the marked part can at best vanish.
+            gain = min((1 - (eta / history[-1].eta) ** 2) / last_theta**2, 1)
+            if 1 - (goal / eta) ** 2 <= gain * self.theta**2:
+                return min(math.sqrt((1 - (_AIM * goal / eta) ** 2) / gain), self.theta), None
+        return self.theta, _ALGEBRAIC_SHARE * eta

@@ -124,7 +124,8 @@ def _run(
     comm = domain.mesh.comm
     report = partial(print, flush=True) if verbose and comm.rank == 0 else lambda _: None
     report(history)
-    solution, accuracy, iterations, started = None, None, 0, time.perf_counter()
+    solution, accuracy, theta = None, None, settings.theta
+    iterations, started = 0, time.perf_counter()
     while True:
         solution = steps.solve(domain, solution, accuracy)
         estimate = steps.estimate(solution)
@@ -134,11 +135,11 @@ def _run(
         converged, count = estimate.eta <= goal, 0
         limit = settings.limit_reached(len(history), solution.dofs)
         if not (converged or limit):
-            theta, accuracy = settings.plan(history, estimate.eta, solution.dofs, goal)
+            theta, accuracy = settings.plan(history, theta, estimate.eta, solution.dofs, goal)
             marked = owned_cells(domain._state, mark(estimate, theta))
             count, limit = comm.allreduce(len(marked)), _obstacle(domain, marked)
         is_last = converged or limit is not None
-        if is_last and not solution._is_tight:
+        if is_last and not solution._effort.is_tight:
             accuracy = None
             continue
 

@@ -18,7 +18,7 @@ from ..solvers.mismatch import Mismatch
 from ..solvers.solution import Solution
 
 # The minimisation stops at a step that takes less than this share off the squared distance.
-_WORTH_A_STEP = 0.02
+_WORTH_A_STEP = 0.006
 _MAX_STEPS = 50
 # Dirichlet data is taken for a polynomial of so many degrees more than s.
 _EXTRA_DEGREES = 4

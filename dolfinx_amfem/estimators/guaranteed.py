@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from .._fields import as_rows
 from .._mesh.ordered import OrderedMesh
+from .._parallel import anywhere, largest
 from .._reference import quadrature
 from .._sampling import OnFacets, Samples
 from ..problem import Elements
@@ -29,6 +30,8 @@ from .residual import cellwise, root_of_sum
 # What rounding leaves unbalanced is not worth a solve. It enters as this multiple of the energy
 # that it would have in the least permeable material, if that is a negligible share of the bound.
 _SAFETY, _NEGLIGIBLE = 100, 0.01
+# Beyond this, cheap steps overrate the points where materials cross, and marking stays there.
+_HIGH_CONTRAST = 1e3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,18 +60,21 @@ class ErrorBound:
         return self.squared
 
 
-def error_bound(solution: Solution, *, sharp: bool = False) -> ErrorBound:
+def error_bound(solution: Solution, *, sharp: bool | None = None) -> ErrorBound:
     """Bound the error of the flux from above, also after an inexact solve. Collective.
 
     Args:
         solution: The solution.
         sharp: Find the best conforming potential by a factorisation, not by a few cheap steps.
-            That is worth its cost where the permeability jumps widely from cell to cell.
+            By default that is done in 2D if the permeability spans more than a factor of 1,000.
     """
     check_solution(solution)
     domain, samples = solution.domain, solution._samples
     mesh = domain._state.mesh
     flux, potential = as_rows(domain, solution.flux), as_rows(domain, solution.potential)
+    if sharp is None:
+        k_max = largest(mesh.comm, samples.k_max)
+        sharp = mesh.dim == 2 and anywhere(mesh.comm, samples.k_min < k_max / _HIGH_CONTRAST)
     distances = squared_distances(solution, flux, potential, sharp)
     left = imbalance(mesh, samples, flux)
     oscillation = _oscillation(mesh, samples, left)

@@ -14,7 +14,7 @@ from .._parallel import largest, sum_over_ranks
 from .._sampling import OnFacets, Samples
 from .condensation import weak_form_for
 from .floating import pinned_cells
-from .hybrid import Rows
+from .hybrid import Effort, Rows
 from .linear import LinearSolver, Options, SolveError, own, sets_tolerance
 from .traces import facet_entries, flux_signs, outflows, projected_source
 
@@ -73,7 +73,7 @@ def solve_saddle_point(mesh: OrderedMesh, samples: Samples, options: Options) ->
     given.x.array[:owned] += scales * scaled
     given.x.scatter_forward()
     rows = given.x.array[dofs]
-    return Rows(rows[:, :split], rows[:, split:], iterations, True)
+    return Rows(rows[:, :split], rows[:, split:], Effort(iterations))
 
 
 def _function(mesh: OrderedMesh, coefficient: fem.Function, rows: np.ndarray) -> fem.Function:

@@ -13,6 +13,7 @@ from .._reference import element
 from .._sampling import Samples
 from ..domain import Domain
 from ..problem import MixedPoisson
+from .hybrid import Effort
 from .mismatch import Mismatch
 from .traces import outflows_of, traces
 
@@ -27,7 +28,6 @@ class Solution:
         domain: The domain.
         problem: The problem.
         dofs: The unknowns of flux and potential on all ranks.
-        iterations: The iterations of the linear solver.
     """
 
     flux: fem.Function
@@ -35,9 +35,13 @@ class Solution:
     domain: Domain
     problem: MixedPoisson
     dofs: int
-    iterations: int
     _samples: Samples
-    _is_tight: bool
+    _effort: Effort
+
+    @property
+    def iterations(self) -> int:
+        """The iterations of the linear solver."""
+        return self._effort.iterations
 
     def __repr__(self) -> str:
         return f"<Solution: {self.problem.family}{self.problem.degree}, {self.dofs:,} unknowns>"

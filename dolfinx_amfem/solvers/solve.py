@@ -7,7 +7,7 @@ from .._sampling import sample_problem
 from ..domain import Domain, as_domain
 from ..problem import MixedPoisson
 from .floating import find_floating, remove_means
-from .hybrid import solve_hybrid
+from .hybrid import Hints, solve_hybrid
 from .linear import Options, check_options
 from .nested import first_traces
 from .saddle_point import solve_saddle_point
@@ -54,11 +54,12 @@ def solve_from(
     mesh = domain._state.mesh
     if method == "hybrid":
         guess = (lambda: first_traces(earlier, domain, samples.k_max)) if earlier else None
-        rows = solve_hybrid(domain._state, samples, options, guess, accuracy)
+        hints = Hints(guess, accuracy, earlier is not None and earlier._effort.stalled)
+        rows = solve_hybrid(domain._state, samples, options, hints)
     else:
         rows = solve_saddle_point(mesh, samples, options)
     remove_means(mesh, samples, rows.potential)
     flux = as_function(domain, samples.elements.flux, rows.flux, "flux")
     potential = as_function(domain, samples.elements.potential, rows.potential, "potential")
     dofs = sum(f.function_space.dofmap.index_map.size_global for f in (flux, potential))
-    return Solution(flux, potential, domain, problem, dofs, rows.iterations, samples, rows.is_tight)
+    return Solution(flux, potential, domain, problem, dofs, samples, rows.effort)
