@@ -106,16 +106,28 @@ class Route:
 
 
 class Lookup:
-    """Reads rows, by global index, of arrays of which each rank holds one consecutive block."""
+    """Reaches rows, by global index, of arrays of which each rank holds one consecutive block."""
 
     def __init__(self, comm: MPI.Intracomm, block_size: int, indices: np.ndarray) -> None:
         starts = np.cumsum([0, *comm.allgather(int(block_size))])
-        self._route = Route(comm, np.searchsorted(starts, indices, side="right") - 1)
-        self.asked = self._route.send(indices) - starts[comm.rank]
+        self._local = indices - starts[comm.rank]
+        self._far = np.flatnonzero((self._local < 0) | (self._local >= block_size))
+        self._route = Route(comm, np.searchsorted(starts, indices[self._far], side="right") - 1)
+        self._asked = self._route.send(indices[self._far]) - starts[comm.rank]
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """The rows at the indices."""
-        return self._route.reply(block[self.asked])
+        fetched = self._route.reply(block[self._asked])
+        if len(fetched) == len(self._local):
+            return fetched
+        rows = block.take(self._local, axis=0, mode="clip")
+        rows[self._far] = fetched
+        return rows
+
+    def put(self, rows: np.ndarray, block: np.ndarray) -> None:
+        """Write the rows to the indices."""
+        block[np.delete(self._local, self._far)] = np.delete(rows, self._far, axis=0)
+        block[self._asked] = self._route.send(rows[self._far])
 
 
 class Directory:

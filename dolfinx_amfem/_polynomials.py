@@ -56,9 +56,12 @@ class Polynomials:
         sources, rows = sources[cells], self.rows
         corners = self.mesh.geometry.x.take(self.mesh.geometry.dofmaps[0][: len(rows)], axis=0)
         if mesh.comm.size > 1:
-            wanted, sources = np.unique(sources, return_inverse=True)
-            lookup = Lookup(mesh.comm, len(rows), wanted)
-            rows, corners = lookup(rows), lookup(corners)
+            wanted = sources
+            sources = wanted - self.mesh.topology.index_map(mesh.dim).local_range[0]
+            far = np.flatnonzero((sources < 0) | (sources >= len(rows)))
+            wanted, places = np.unique(wanted[far], return_inverse=True)
+            sources[far], lookup = len(rows) + places, Lookup(mesh.comm, len(rows), wanted)
+            rows, corners = (np.concatenate([array, lookup(array)]) for array in (rows, corners))
         if self.degree == 0:
             return np.broadcast_to(rows[sources], (len(cells), len(points), rows.shape[2]))
         factors, to_monomials = barycentric_monomials(mesh.dim, self.degree)

@@ -11,6 +11,8 @@ from .marking import check_theta
 _ALGEBRAIC_SHARE = 0.01
 # The last refinement aims at this share of the tolerance, from so many unknowns on.
 _AIM, _WORTH_AIMING = 0.96, 20_000
+# With larger levels still to come, evening out even this imbalance pays.
+_EARLY_IMBALANCE = 1.05
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class Settings:
         if self.max_levels is not None and level + 1 >= self.max_levels:
             return f"max_levels={self.max_levels} was reached; raise it to go on"
         return None
+
+    def tolerated_imbalance(self, more_to_come: bool) -> float:
+        """The factor by which the fullest rank may exceed the mean."""
+        if self.imbalance is None:
+            return math.inf
+        return min(self.imbalance, _EARLY_IMBALANCE) if more_to_come else self.imbalance
 
     def plan(
         self, history: History, last_theta: float, eta: float, dofs: int, goal: float

@@ -164,7 +164,7 @@ def _run(
         del estimate
         iterations, started = 0, time.perf_counter()
         domain = subdivide(domain, marked)
-        if settings.imbalance and is_unbalanced(domain, settings.imbalance):
+        if is_unbalanced(domain, settings.tolerated_imbalance(accuracy is not None)):
             domain = rebalance(domain)
 
 

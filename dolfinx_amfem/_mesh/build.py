@@ -30,11 +30,13 @@ class Built(NamedTuple):
     Attributes:
         corners: For each corner of each owned cell, its place in the input cell.
         vertices: For each owned vertex, its input index.
+        numbers: For each input vertex, its global index; -1 if unused.
     """
 
     mesh: OrderedMesh
     corners: np.ndarray
     vertices: np.ndarray
+    numbers: np.ndarray
 
 
 def cell_name(dim: int) -> str:
@@ -117,7 +119,7 @@ def build(
     )
     is_shared = np.zeros(len(owned) + len(ghosts), bool)
     is_shared[names[shared]] = True
-    return Built(OrderedMesh(mesh, is_shared, np.unique(partners)), corners, owned)
+    return Built(OrderedMesh(mesh, is_shared, np.unique(partners)), corners, owned, numbers)
 
 
 def _cells_for_neighbours(

@@ -52,30 +52,12 @@ void sort_corners(int64_t count, const int32_t* cells, const int64_t* key, const
   }
 }
 
-/* Append the midpoints of `edges` to the `first` vertices: their coordinates, and their rows of
- * an interpolation matrix with CORNERS slots a row (column -1: free). An edge may end in an
- * earlier midpoint. */
-void append_midpoints(int64_t first, int64_t count, const int32_t* edges, double* x,
-                      int64_t* columns, double* weights)
+/* Append the midpoints of `edges` to the `first` vertices. An edge may end in an earlier one. */
+void append_midpoints(int64_t first, int64_t count, const int32_t* edges, double* x)
 {
-  EACH(e, count)
-  {
-    const int64_t m = first + e, ends[2] = {edges[2 * e], edges[2 * e + 1]};
-    FOR(i, 3) x[3 * m + i] = 0.5 * (x[3 * ends[0] + i] + x[3 * ends[1] + i]);
-    int64_t* column = columns + CORNERS * m;
-    FOR(s, CORNERS) column[s] = -1, weights[CORNERS * m + s] = 0;
-    FOR(side, 2) FOR(a, CORNERS)
-    {
-      const int64_t from = CORNERS * ends[side] + a;
-      if (columns[from] < 0)
-        continue;
-      int s = 0; /* both ends lie in one coarse cell, so the slots suffice */
-      while (s < D && column[s] >= 0 && column[s] != columns[from])
-        ++s;
-      column[s] = columns[from];
-      weights[CORNERS * m + s] += 0.5 * weights[from];
-    }
-  }
+  EACH(e, count) FOR(i, 3)
+    x[3 * (first + e) + i]
+        = 0.5 * (x[3 * (int64_t)edges[2 * e] + i] + x[3 * (int64_t)edges[2 * e + 1] + i]);
 }
 
 /* Evaluate polynomials of coarse cells at the same barycentric points of finer cells. Coarse cell

@@ -9,7 +9,6 @@ from dolfinx.mesh import Mesh
 
 from .build import Built
 from .components import label_components
-from .hierarchy import Hierarchy
 from .lineage import Lineage
 from .ordered import OrderedMesh
 from .tags import Tag, Tags
@@ -55,7 +54,7 @@ class State:
     lineage: Lineage
     host: Host | None = None
     bisection: Bisection | None = None
-    hierarchy: Hierarchy = field(default_factory=Hierarchy)
+    edge_ends: np.ndarray | None = None  # by owned vertex; see genealogy.py
     projections: tuple[tuple[Tag, Projection], ...] = ()
     parent_cell: np.ndarray | None = None
     _components: list[np.ndarray] = field(default_factory=list)
@@ -72,7 +71,7 @@ class State:
         inherit: Callable[[np.ndarray], np.ndarray],
         facet_labels: np.ndarray,
         bisection: Bisection | None,
-        hierarchy: Hierarchy,
+        edge_ends: np.ndarray | None,
         parent_cell: np.ndarray | None = None,
     ) -> Self:
         """The state on a mesh whose cells lie in those of this one. Collective.
@@ -82,7 +81,7 @@ class State:
             inherit: Turns a row for each owned cell into a row for each owned new cell.
             facet_labels: The labels of the new facet tags.
             bisection: The new bisection labels.
-            hierarchy: The new hierarchy.
+            edge_ends: The genealogy of the new vertices.
             parent_cell: The local parent of each owned new cell, if no cell changed its rank.
         """
 
@@ -95,7 +94,7 @@ class State:
             replace(self.facet_tags, labels=facet_labels),
             self.lineage.descend(self.mesh, mesh, carry),
             bisection=bisection,
-            hierarchy=hierarchy,
+            edge_ends=edge_ends,
             projections=self.projections,
             parent_cell=parent_cell,
             _components=[carry(labels) for labels in self._components],

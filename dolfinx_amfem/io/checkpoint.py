@@ -16,7 +16,6 @@ import numpy as np
 
 from .._files import replacing
 from .._mesh.distribute import distribute
-from .._mesh.hierarchy import Hierarchy
 from .._mesh.state import Bisection, arrange
 from .._parallel import Directory, Lookup, collective
 from ..domain import Domain
@@ -107,7 +106,7 @@ class Checkpoint:
         if "gamma" in rows:
             bisection = Bisection(arrange(built, rows["places"]), mesh.with_ghosts(rows["gamma"]))
         facet_labels = arrange(built, rows["facet_labels"])
-        state = self._initial.moved_to(mesh, inherit, facet_labels, bisection, Hierarchy())
+        state = self._initial.moved_to(mesh, inherit, facet_labels, bisection, None)
         cell_tags = replace(state.cell_tags, labels=mesh.with_ghosts(rows["cell_labels"]))
         return Domain._of(replace(state, cell_tags=cell_tags))
 

@@ -4,9 +4,11 @@ import math
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._mesh.distribute import distribute
+from .._mesh.genealogy import renumber
 from .._mesh.state import Bisection, arrange
 from .._parallel import Lookup
 from ..domain import Domain, as_domain
@@ -27,17 +29,18 @@ def rebalance(domain: Domain | Mesh) -> Domain:
     built, route = distribute(
         old.comm, old.global_vertices[old.cells[:owned]], old.x[:num_vertices]
     )
-    bisection, hierarchy = state.bisection, state.hierarchy
+    bisection, ends = state.bisection, state.edge_ends
     if bisection:
         bisection = Bisection(
             arrange(built, route.send(bisection.places[:owned])),
             built.mesh.with_ghosts(route.send(bisection.gamma[:owned])),
         )
-    if hierarchy.steps:
-        rows, step = Lookup(old.comm, num_vertices, built.vertices), hierarchy.steps[-1]
-        hierarchy = hierarchy.with_rows(rows(step.columns), rows(step.weights))
+    if ends is not None:
+        origins, numbers = Lookup(old.comm, num_vertices, built.vertices), np.empty(num_vertices, int)
+        origins.put(np.arange(*built.mesh.vertex_map.local_range), numbers)
+        ends = origins(renumber(old.comm, ends, numbers))
     facet_labels = arrange(built, route.send(state.facet_tags.labels[:owned]))
-    return Domain._of(state.moved_to(built.mesh, route.send, facet_labels, bisection, hierarchy))
+    return Domain._of(state.moved_to(built.mesh, route.send, facet_labels, bisection, ends))
 
 
 def is_unbalanced(domain: Domain, factor: float) -> bool:

@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 
 from .._mesh.build import Built, build
 from .._mesh.checks import at_precision_limit
+from .._mesh.genealogy import renumber
 from .._mesh.ordered import OrderedMesh
 from .._mesh.state import Bisection, State
 from .._native import mesh_loops
@@ -82,26 +83,16 @@ def owned_cells(state: State, cells: npt.ArrayLike | None) -> np.ndarray:
     is_marked = np.zeros(size, bool)
     is_marked[indices.astype(np.intp)] = True
     ghosts = cell_map.ghosts[is_marked[mesh.num_owned :]]
-    is_marked[Lookup(mesh.comm, mesh.num_owned, ghosts).asked] = True
+    Lookup(mesh.comm, mesh.num_owned, ghosts).put(np.ones(len(ghosts), bool), is_marked)
     return np.flatnonzero(is_marked[: mesh.num_owned])
 
 
 def _assemble(state: State, children: Subdivision) -> State:
     """Build the mesh of the children, and hand down what their parents knew."""
     old = state.mesh
-    hierarchy = state.hierarchy.before_refining(old)
-    step, num_old = hierarchy.steps[-1], len(old.x)
-    ghosts = Lookup(old.comm, old.vertex_map.size_local, old.vertex_map.ghosts)
-    x, columns, weights = (
-        np.concatenate([*rows, np.empty((len(children.edges), rows[0].shape[1]), rows[0].dtype)])
-        for rows in (
-            (old.x,),
-            (step.columns, ghosts(step.columns)),
-            (step.weights, ghosts(step.weights)),
-        )
-    )
-    edges = np.ascontiguousarray(children.edges)
-    mesh_loops(old.dim).append_midpoints(num_old, len(edges), edges, x, columns, weights)
+    num_old, edges = len(old.x), np.ascontiguousarray(children.edges)
+    x = np.concatenate([old.x, np.empty((len(edges), 3))])
+    mesh_loops(old.dim).append_midpoints(num_old, len(edges), edges, x)
 
     candidates = np.flatnonzero(children.shared)
     ends = np.column_stack([candidates, candidates])
@@ -118,12 +109,22 @@ def _assemble(state: State, children: Subdivision) -> State:
         lambda rows: rows[children.parents],
         _facet_labels(state.facet_tags.labels, children, built),
         bisection,
-        hierarchy.with_rows(*(rows.take(built.vertices, axis=0) for rows in (columns, weights))),
+        _edge_ends(state, edges, built),
         children.parents,
     )
     if state.projections:
         project_new_vertices(refined, built.vertices >= num_old)
     return refined
+
+
+def _edge_ends(state: State, edges: np.ndarray, built: Built) -> np.ndarray:
+    """The genealogy of the owned vertices of the new mesh."""
+    old, owned = state.mesh, state.mesh.vertex_map.size_local
+    ends = np.full((owned, 2), -1)
+    if state.edge_ends is not None:
+        ends = renumber(old.comm, state.edge_ends, built.numbers[:owned])
+    of_ghosts = Lookup(old.comm, owned, old.vertex_map.ghosts)(ends)
+    return np.concatenate([ends, of_ghosts, built.numbers[edges]]).take(built.vertices, axis=0)
 
 
 def _facet_labels(labels: np.ndarray, children: Subdivision, built: Built) -> np.ndarray:

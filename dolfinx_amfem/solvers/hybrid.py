@@ -10,9 +10,9 @@ import numpy as np
 from .._mesh.state import State
 from .._parallel import largest
 from .._sampling import Samples
-from . import multigrid
 from .condensation import Recovered
 from .linear import LinearSolver, Options, SolveError, cholesky, sets_tolerance
+from .multigrid import Multigrid, attach_constant
 from .trace_system import TraceSystem
 
 # Up to so many traces, factorising is quicker than iterating.
@@ -95,16 +95,15 @@ def _attempt(
         if options.get("ksp_type", "cg") == "cg":
             defaults["ksp_norm_type"] = "natural"  # the energy norm of the error, roughly
         start = hints.guess() if hints.guess else None
-    if preconditioner == "mg":
-        defaults |= multigrid.options(state)
-        accuracy = None if options else hints.accuracy
     with ExitStack() as stack:
         matrix = system.matrix(stack)
-        solver = LinearSolver(stack, matrix, defaults, options)
-        if preconditioner == "mg":
-            multigrid.attach(stack, solver.ksp.getPC(), state, system.elements)
+        cycle = Multigrid(stack, state, system.elements) if preconditioner == "mg" else None
+        solver = LinearSolver(stack, matrix, defaults | (cycle.options() if cycle else {}), options)
+        if cycle:
+            cycle.attach(solver.ksp.getPC())
+            accuracy = None if options else hints.accuracy
         elif "pc_type" in options:
-            multigrid.attach_constant(stack, matrix, system.elements)
+            attach_constant(stack, matrix, system.elements)
         once = accuracy is not None or sets_tolerance(options)
         solution = _iterate(system, solver, start, accuracy or 0.0, once)
     effort = Effort(solver.iterations, accuracy is None, hints.stalled)

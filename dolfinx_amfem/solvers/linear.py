@@ -61,19 +61,6 @@ def cholesky(comm: MPI.Intracomm, dim: int, prefix: str = "") -> dict[str, Any]:
     return {prefix + name: value for name, value in options.items()}
 
 
-def csr_matrix(
-    stack: ExitStack,
-    comm: MPI.Intracomm,
-    owned_columns: int,
-    csr: tuple[np.ndarray, np.ndarray, np.ndarray],
-) -> PETSc.Mat:
-    """A matrix from this rank's rows, which have global columns."""
-    starts, columns, values = csr
-    sizes = (len(starts) - 1, PETSc.DETERMINE), (owned_columns, PETSc.DETERMINE)
-    arrays = (starts.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False))
-    return own(stack, PETSc.Mat().createAIJ(sizes, csr=(*arrays, values), comm=comm))
-
-
 @contextmanager
 def _translated() -> Iterator[None]:
     try:

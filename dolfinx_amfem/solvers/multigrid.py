@@ -1,4 +1,4 @@
-"""A V-cycle for the trace system: the traces, continuous P1 on the same mesh, then earlier meshes."""
+"""A V-cycle for the trace system: the traces, continuous P1 on the mesh, then ever coarser P1."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -7,59 +7,58 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._mesh.hierarchy import Interpolation
+from .._mesh.genealogy import coarsen
 from .._mesh.ordered import OrderedMesh
 from .._mesh.state import State
 from .._reference import barycentric, quadrature
 from ..problem import Elements
-from .linear import cholesky, csr_matrix, own
+from .linear import cholesky, own
+from .sparse import csr_matrix
 from .traces import traces
 
 # Up to so many vertices the coarsest level is factorised, and beyond it goes to GAMG.
 _FACTORISED = {2: 60_000, 3: 6_000}
 # Below so many, a further level saves less than it costs.
 _SMALL = {2: 3_000, 3: 800}
+# Steps are merged into one level until they have coarsened so much, ...
+_WORTH_A_LEVEL = 2.2
+# ... and they end at one that keeps more than this share of the vertices.
+_STAGNATION = 0.9
 
 
-def _steps(state: State) -> list[Interpolation]:
-    """The interpolations that are worth using, the finest first."""
-    steps, size = [], state.mesh.vertex_map.size_global
-    for step in reversed(state.hierarchy.steps):
-        if size <= _SMALL[state.mesh.dim]:
-            break
-        steps.append(step)
-        size = step.all_columns
-    return steps
+class Multigrid:
+    """The interpolations of the cycle, which live as long as a stack."""
 
+    def __init__(self, stack: ExitStack, state: State, elements: Elements) -> None:
+        self._mesh = mesh = state.mesh
+        self._matrices = [_vertices_to_traces(stack, mesh, elements)]
+        ends, size, is_short = state.edge_ends, mesh.vertex_map.size_global, False
+        while ends is not None and size > _SMALL[mesh.dim]:
+            csr, ends = coarsen(mesh.comm, ends)
+            size, before = mesh.comm.allreduce(len(ends)), size
+            if size > _STAGNATION * before:
+                break
+            matrix = csr_matrix(stack, mesh.comm, len(ends), csr)
+            if is_short:
+                matrix = own(stack, self._matrices.pop().matMult(matrix))
+            self._matrices.append(matrix)
+            is_short = matrix.getSize()[0] < _WORTH_A_LEVEL * size
 
-def options(state: State) -> dict[str, Any]:
-    """The PETSc options of the cycle."""
-    mesh, steps = state.mesh, _steps(state)
-    coarsest = steps[-1].all_columns if steps else mesh.vertex_map.size_global
-    coarse = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"}
-    if coarsest <= _FACTORISED[mesh.dim]:
-        coarse = cholesky(mesh.comm, mesh.dim, "mg_coarse_")
-    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-    return {
-        **{f"mg_levels_{name}": value for name, value in smoother.items()},
-        "pc_mg_galerkin": "both",
-        **coarse,
-    }
+    def options(self) -> dict[str, Any]:
+        """The PETSc options of the cycle."""
+        coarse = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"}
+        if self._matrices[-1].getSize()[1] <= _FACTORISED[self._mesh.dim]:
+            coarse = cholesky(self._mesh.comm, self._mesh.dim, "mg_coarse_")
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+        levels = {f"mg_levels_{name}": value for name, value in smoother.items()}
+        return {"pc_mg_galerkin": "both", **levels, **coarse}
 
-
-def attach(stack: ExitStack, pc: PETSc.PC, state: State, elements: Elements) -> None:
-    """Make a preconditioner the cycle."""
-    mesh = state.mesh
-    matrices = [_vertices_to_traces(stack, mesh, elements)]
-    for step in _steps(state):
-        used = step.columns >= 0
-        starts = np.append(0, np.cumsum(used.sum(axis=1)))
-        csr = starts, step.columns[used], step.weights[used]
-        matrices.append(csr_matrix(stack, mesh.comm, step.owned_columns, csr))
-    pc.setType("mg")
-    pc.setMGLevels(len(matrices) + 1)
-    for level, matrix in enumerate(reversed(matrices), start=1):
-        pc.setMGInterpolation(level, matrix)
+    def attach(self, pc: PETSc.PC) -> None:
+        """Make a preconditioner the cycle."""
+        pc.setType("mg")
+        pc.setMGLevels(len(self._matrices) + 1)
+        for level, matrix in enumerate(reversed(self._matrices), start=1):
+            pc.setMGInterpolation(level, matrix)
 
 
 def _vertices_to_traces(stack: ExitStack, mesh: OrderedMesh, elements: Elements) -> PETSc.Mat:
@@ -67,10 +66,11 @@ def _vertices_to_traces(stack: ExitStack, mesh: OrderedMesh, elements: Elements)
     points = quadrature(mesh.dim - 1, elements.data_degree).points
     block = traces(elements).moments.T @ barycentric(points)
     used = np.abs(block) > 1e-12
+    # DOLFINx lists the vertices of a facet by rising global index, as the cells have them.
     vertices = mesh.mesh.topology.connectivity(mesh.dim - 1, 0).array.reshape(-1, mesh.dim)
-    columns = np.sort(mesh.global_vertices.astype(PETSc.IntType)[vertices[:owned]], axis=1)
+    columns = mesh.global_vertices.astype(PETSc.IntType).take(vertices[:owned])
     starts = np.append(0, np.cumsum(np.tile(used.sum(axis=1), owned)))
-    csr = starts, columns[:, np.nonzero(used)[1]].ravel(), np.tile(block[used], owned)
+    csr = starts, columns.take(np.nonzero(used)[1], axis=1).ravel(), np.tile(block[used], owned)
     return csr_matrix(stack, mesh.comm, mesh.vertex_map.size_local, csr)
 
 

@@ -12,7 +12,7 @@ from .._parallel import total
 from .._sampling import Samples
 from .condensation import Condensation, Recovered
 from .floating import pinned_cells
-from .linear import csr_matrix
+from .sparse import csr_matrix
 from .traces import outflows, traces
 
 
