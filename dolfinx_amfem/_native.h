@@ -1,4 +1,4 @@
-/* Geometry and small dense algebra for all C loops. D is the dimension.
+/* Geometry and small dense algebra for all C loops. D is the dimension, Index PETSc's integer.
  * Coordinates come three to a vertex, as DOLFINx stores them. */
 #include <math.h>
 #include <stdint.h>

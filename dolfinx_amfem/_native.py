@@ -22,6 +22,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import jit
 
@@ -30,32 +32,38 @@ _PACKAGE = Path(__file__).parent
 _FLAGS = ("-std=c11", "-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
 _EXPORT = re.compile(r"^(void|int64_t) (\w+)\(([^)]*)\)", re.MULTILINE)
 _ARRAYS = {"double", "int8_t", "uint8_t", "int32_t", "int64_t", "uint64_t"}
+_INDEX = f"{np.dtype(PETSc.IntType).name}_t"
 _SCALARS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double, "Kernel": ctypes.c_void_p}
 
 
 @cache
-def load(*files: str, **sizes: int | str) -> SimpleNamespace:
+def load(*files: str, **sizes: int) -> SimpleNamespace:
     """The functions that are not static in some C files, with the sizes defined as macros."""
     source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+    source += f"#define Index {_INDEX}\n"
     source += "".join((_PACKAGE / name).read_text("utf-8") for name in ("_native.h", *files))
     digest = hashlib.sha256(repr((source, _FLAGS, platform.machine())).encode()).hexdigest()
     path = jit.get_options()["cache_dir"] / f"amfem_{digest[:24]}.so"
     if not path.exists():
         _compile(source, path)
-    for name, size in sizes.items():  # a macro may name a type
-        source = source.replace(f"{name}*", f"{size}*")
     library = ctypes.CDLL(str(path))
     return SimpleNamespace(
         **{
             name: _declare(library[name], result, parameters)
-            for result, name, parameters in _EXPORT.findall(source)
+            for result, name, parameters in _EXPORT.findall(source.replace("Index*", f"{_INDEX}*"))
         }
     )
 
 
 def mesh_loops(dim: int) -> SimpleNamespace:
     """The loops that depend on the dimension alone."""
-    files = ("_mesh/loops.c", "_forms.c", "refinement/plaza.c", "refinement/nvb.c")
+    files = (
+        "_mesh/loops.c",
+        "_forms.c",
+        "refinement/plaza.c",
+        "refinement/nvb.c",
+        "solvers/sparse.c",
+    )
     return load(*files, D=dim)
 
 

@@ -36,7 +36,10 @@ def rebalance(domain: Domain | Mesh) -> Domain:
             built.mesh.with_ghosts(route.send(bisection.gamma[:owned])),
         )
     if ends is not None:
-        origins, numbers = Lookup(old.comm, num_vertices, built.vertices), np.empty(num_vertices, int)
+        origins, numbers = (
+            Lookup(old.comm, num_vertices, built.vertices),
+            np.empty(num_vertices, int),
+        )
         origins.put(np.arange(*built.mesh.vertex_map.local_range), numbers)
         ends = origins(renumber(old.comm, ends, numbers))
     facet_labels = arrange(built, route.send(state.facet_tags.labels[:owned]))

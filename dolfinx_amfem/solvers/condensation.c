@@ -58,11 +58,14 @@ void couple_facets(int64_t count, const int32_t* facet_slots, const int32_t* cel
 }
 
 /* Add the Schur complements of the cells to the rows of the owned facets. `outflow` takes flux
- * coefficients to outflows. */
+ * coefficients to outflows. A pinned cell gets a spring on its trace number `pin`. `linear` takes
+ * values at the corners to traces, and `on_corners` receives each complement in that basis. */
 void condense(int64_t count, const int32_t* cells, const double* x, const double* resistance,
               int64_t points, int64_t width, const double* tensors, const double* outflow,
               const int32_t* cell_facets, int64_t owned_facets, const int64_t* numbers,
-              const int64_t* coupled, const int64_t* starts, Index* columns, double* values)
+              const uint8_t* fixed, const uint8_t* pinned, int64_t pin, const double* linear,
+              const int64_t* coupled, const int64_t* starts, Index* columns, double* values,
+              double* on_corners)
 {
   EACH(c, count)
   {
@@ -82,14 +85,30 @@ void condense(int64_t count, const int32_t* cells, const double* x, const double
     }
 
     const int32_t* facet = cell_facets + CORNERS * c;
+    if (pinned[c])
+      S[pin][pin] *= 2;
+    FOR(a, CORNERS) if (fixed[facet[a]])
+      FOR(i, M) FOR(t, NT) if (t / M != a) S[M * a + i][t] = S[t][M * a + i] = 0;
+
+    FOR(a, CORNERS)
+    {
+      double row[NT] = {0}, sums[CORNERS] = {0};
+      FOR(s, NT) FOR(t, NT) row[t] += linear[CORNERS * s + a] * S[s][t];
+      FOR(t, NT) FOR(b, CORNERS) sums[b] += row[t] * linear[CORNERS * t + b];
+      FOR(b, CORNERS) on_corners[CORNERS * (CORNERS * c + a) + b] = sums[b];
+    }
     FOR(a, CORNERS) if (facet[a] < owned_facets)
-      FOR(b, CORNERS) FOR(k, BLOCKS) if (coupled[BLOCKS * (int64_t)facet[a] + k] == numbers[facet[b]])
+      FOR(b, CORNERS) if (a == b || !(fixed[facet[a]] || fixed[facet[b]]))
+      {
+        int place = 0;
+        FOR(k, BLOCKS) place += (uint64_t)coupled[BLOCKS * (int64_t)facet[a] + k] < (uint64_t)numbers[facet[b]];
         FOR(i, M) FOR(j, M)
         {
-          const int64_t entry = starts[M * (int64_t)facet[a] + i] + M * k + j;
+          const int64_t entry = starts[M * (int64_t)facet[a] + i] + M * place + j;
           columns[entry] = M * numbers[facet[b]] + j;
           values[entry] += S[M * a + i][M * b + j];
         }
+      }
   }
 }
 

@@ -16,6 +16,7 @@ from .._parallel import global_indices
 from .._reference import basis, element, sample_element
 from .._sampling import Samples
 from ..problem import Elements, WeakForm, weak_form
+from .sparse import Csr
 from .traces import projected_source, traces
 
 
@@ -69,7 +70,6 @@ def compile_condensation(
         M=traces(elements).size,
         NU=elements.potential.dim,
         NZ=elements.flux.dim - elements.potential.dim,
-        Index=f"{np.dtype(PETSc.IntType).name}_t",
     )
 
 
@@ -86,7 +86,7 @@ class Condensation:
 
     def __init__(self, mesh: OrderedMesh, samples: Samples) -> None:
         elements = samples.elements
-        self._mesh, self._elements, self._size = mesh, elements, traces(elements).size
+        self._mesh, self._elements = mesh, elements
         self._reference, self._loops = compile_condensation(mesh.comm, samples)
         self._cells = (
             *(len(mesh.cells), mesh.cells, mesh.x),
@@ -98,17 +98,38 @@ class Condensation:
         mass = values.T @ (values * weights[:, None]) / math.factorial(mesh.dim)
         self._moments = np.abs(mesh.determinants)[:, None] * (projected_source(samples) @ mass)
 
-    def matrix(self, is_fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The owned rows of the trace matrix in CSR form, with the fixed facets uncoupled."""
-        mesh = self._mesh
+    def matrix(self, is_fixed: np.ndarray, pinned: np.ndarray) -> tuple[Csr, np.ndarray]:
+        """The owned rows of the trace matrix, and its part in each cell for linear potentials.
+
+        Args:
+            is_fixed: The facets to uncouple from all others.
+            pinned: Cells that get a spring on one trace. That removes the constant from the
+                kernel, and balanced data leaves it slack.
+        """
+        mesh, on_facet = self._mesh, traces(self._elements)
         owned, numbers = mesh.facet_map.size_local, global_indices(mesh.facet_map)
+        fixed, is_pinned = is_fixed.view(np.uint8), np.zeros(len(mesh.cells), np.uint8)
+        is_pinned[pinned] = 1
         coupled = np.empty((owned, 2 * mesh.dim + 1), np.int64)
-        starts = np.empty(owned * self._size + 1, np.int64)
-        facets = (mesh.facet_slots, mesh.cell_facets, numbers, is_fixed.view(np.uint8))
-        self._loops.couple_facets(owned, *facets, coupled, starts)
+        starts = np.empty(owned * on_facet.size + 1, np.int64)
+        self._loops.couple_facets(
+            owned, mesh.facet_slots, mesh.cell_facets, numbers, fixed, coupled, starts
+        )
         columns, values = np.empty(starts[-1], PETSc.IntType), np.zeros(starts[-1])
-        self._loops.condense(*self._cells, owned, numbers, coupled, starts, columns, values)
-        return starts, columns, values
+        linear = [np.insert(on_facet.of_corners, facet, 0, axis=1) for facet in range(mesh.dim + 1)]
+        on_corners = np.empty((len(mesh.cells), mesh.dim + 1, mesh.dim + 1))
+        self._loops.condense(
+            *(
+                *self._cells,
+                owned,
+                numbers,
+                fixed,
+                is_pinned,
+                int(np.abs(on_facet.of_one).argmax()),
+            ),
+            *(np.ascontiguousarray(linear), coupled, starts, columns, values, on_corners),
+        )
+        return (starts, columns, values), on_corners
 
     def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
         """The solution for these traces; or add to one what a change of the traces brings."""

@@ -96,8 +96,11 @@ def _attempt(
             defaults["ksp_norm_type"] = "natural"  # the energy norm of the error, roughly
         start = hints.guess() if hints.guess else None
     with ExitStack() as stack:
-        matrix = system.matrix(stack)
-        cycle = Multigrid(stack, state, system.elements) if preconditioner == "mg" else None
+        matrix, on_corners = system.matrix(stack)
+        cycle = (
+            Multigrid(stack, state, system.elements, on_corners) if preconditioner == "mg" else None
+        )
+        del on_corners
         solver = LinearSolver(stack, matrix, defaults | (cycle.options() if cycle else {}), options)
         if cycle:
             cycle.attach(solver.ksp.getPC())

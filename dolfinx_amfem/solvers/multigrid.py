@@ -10,10 +10,9 @@ import numpy as np
 from .._mesh.genealogy import coarsen
 from .._mesh.ordered import OrderedMesh
 from .._mesh.state import State
-from .._reference import barycentric, quadrature
 from ..problem import Elements
 from .linear import cholesky, own
-from .sparse import csr_matrix
+from .sparse import csr_matrix, vertex_matrix
 from .traces import traces
 
 # Up to so many vertices the coarsest level is factorised, and beyond it goes to GAMG.
@@ -27,51 +26,56 @@ _STAGNATION = 0.9
 
 
 class Multigrid:
-    """The interpolations of the cycle, which live as long as a stack."""
+    """The interpolations and Galerkin operators, the finest first, which live as long as a stack."""
 
-    def __init__(self, stack: ExitStack, state: State, elements: Elements) -> None:
+    def __init__(
+        self, stack: ExitStack, state: State, elements: Elements, on_corners: np.ndarray
+    ) -> None:
         self._mesh = mesh = state.mesh
-        self._matrices = [_vertices_to_traces(stack, mesh, elements)]
+        self._interpolations = [_vertices_to_traces(stack, mesh, elements)]
         ends, size, is_short = state.edge_ends, mesh.vertex_map.size_global, False
         while ends is not None and size > _SMALL[mesh.dim]:
             csr, ends = coarsen(mesh.comm, ends)
             size, before = mesh.comm.allreduce(len(ends)), size
             if size > _STAGNATION * before:
                 break
-            matrix = csr_matrix(stack, mesh.comm, len(ends), csr)
+            matrix = csr_matrix(stack, mesh, len(ends), csr)
             if is_short:
-                matrix = own(stack, self._matrices.pop().matMult(matrix))
-            self._matrices.append(matrix)
+                matrix = own(stack, self._interpolations.pop().matMult(matrix))
+            self._interpolations.append(matrix)
             is_short = matrix.getSize()[0] < _WORTH_A_LEVEL * size
+        self._operators = [vertex_matrix(stack, mesh, on_corners)]
+        for matrix in self._interpolations[1:]:
+            self._operators.append(own(stack, self._operators[-1].ptap(matrix)))
 
     def options(self) -> dict[str, Any]:
         """The PETSc options of the cycle."""
         coarse = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"}
-        if self._matrices[-1].getSize()[1] <= _FACTORISED[self._mesh.dim]:
+        if self._interpolations[-1].getSize()[1] <= _FACTORISED[self._mesh.dim]:
             coarse = cholesky(self._mesh.comm, self._mesh.dim, "mg_coarse_")
         smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
         levels = {f"mg_levels_{name}": value for name, value in smoother.items()}
-        return {"pc_mg_galerkin": "both", **levels, **coarse}
+        return levels | coarse
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make a preconditioner the cycle."""
         pc.setType("mg")
-        pc.setMGLevels(len(self._matrices) + 1)
-        for level, matrix in enumerate(reversed(self._matrices), start=1):
+        pc.setMGLevels(len(self._interpolations) + 1)
+        for level, matrix in enumerate(reversed(self._interpolations), start=1):
             pc.setMGInterpolation(level, matrix)
+            pc.getMGSmoother(level - 1).setOperators(self._operators[-level])
 
 
 def _vertices_to_traces(stack: ExitStack, mesh: OrderedMesh, elements: Elements) -> PETSc.Mat:
     owned = mesh.facet_map.size_local
-    points = quadrature(mesh.dim - 1, elements.data_degree).points
-    block = traces(elements).moments.T @ barycentric(points)
-    used = np.abs(block) > 1e-12
+    block = traces(elements).of_corners
+    used = block != 0
     # DOLFINx lists the vertices of a facet by rising global index, as the cells have them.
     vertices = mesh.mesh.topology.connectivity(mesh.dim - 1, 0).array.reshape(-1, mesh.dim)
     columns = mesh.global_vertices.astype(PETSc.IntType).take(vertices[:owned])
     starts = np.append(0, np.cumsum(np.tile(used.sum(axis=1), owned)))
     csr = starts, columns.take(np.nonzero(used)[1], axis=1).ravel(), np.tile(block[used], owned)
-    return csr_matrix(stack, mesh.comm, mesh.vertex_map.size_local, csr)
+    return csr_matrix(stack, mesh, mesh.vertex_map.size_local, csr)
 
 
 def attach_constant(stack: ExitStack, matrix: PETSc.Mat, elements: Elements) -> None:

@@ -1,34 +1,54 @@
-"""PETSc matrices on arrays that are already in CSR form. Copying them in costs more than making them."""
+"""PETSc matrices made from CSR arrays, which is far quicker than inserting their entries."""
 
 from contextlib import ExitStack
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from .._parallel import offset
+from .._mesh.ordered import OrderedMesh
+from .._native import mesh_loops
+from .._parallel import Route, offset
 from .linear import own
 
+type Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-def csr_matrix(
-    stack: ExitStack,
-    comm: MPI.Intracomm,
-    owned_columns: int,
-    csr: tuple[np.ndarray, np.ndarray, np.ndarray],
-) -> PETSc.Mat:
+
+def csr_matrix(stack: ExitStack, mesh: OrderedMesh, owned_columns: int, csr: Csr) -> PETSc.Mat:
     """A matrix that takes over this rank's rows, whose columns are global and rising."""
+    comm, dim = mesh.comm, mesh.dim
     starts, columns = (array.astype(PETSc.IntType, copy=False) for array in csr[:2])
     sizes = (len(starts) - 1, PETSc.DETERMINE), (owned_columns, PETSc.DETERMINE)
     arrays: tuple = (starts, columns, csr[2])
     if comm.size > 1:  # PETSc keeps the columns of other ranks apart
         first = offset(comm, owned_columns)
-        is_near = (columns >= first) & (columns < first + owned_columns)
-        far = np.flatnonzero(~is_near)
-        rows = np.diff(np.searchsorted(starts, far, side="right"), prepend=0, append=len(starts))
-        far_starts = np.arange(len(far) + 1, dtype=PETSc.IntType).repeat(rows)
-        near_columns = columns[is_near]
-        near_columns -= first
-        near = (starts - far_starts, near_columns, csr[2][is_near])
-        arrays = (near, (far_starts, columns[far], csr[2][far]))
+        far = (np.empty_like(starts), np.empty_like(columns), np.empty_like(csr[2]))
+        count = mesh_loops(dim).split_columns(len(starts) - 1, first, owned_columns, *arrays, *far)
+        near = len(columns) - count
+        arrays = (
+            (starts, columns[:near], csr[2][:near]),
+            (far[0], far[1][:count].copy(), far[2][:count].copy()),
+        )
     return own(stack, PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm))
+
+
+def vertex_matrix(stack: ExitStack, mesh: OrderedMesh, on_corners: np.ndarray) -> PETSc.Mat:
+    """Assemble a matrix on the vertices from one for the corners of each owned cell."""
+    corners, owned = mesh.dim + 1, mesh.vertex_map.size_local
+    rows = mesh.cells[: mesh.num_owned].ravel()
+    cells = mesh.global_vertices.take(mesh.cells[: mesh.num_owned])
+    values = on_corners[: mesh.num_owned].reshape(-1, corners)
+    far = np.flatnonzero(rows >= owned)
+    route = Route(mesh.comm, mesh.vertex_map.owners[rows[far] - owned])
+    more_rows = route.send(cells.ravel()[far]) - mesh.vertex_map.local_range[0]
+    rows = np.append(rows, more_rows.astype(np.int32))
+    more = route.send(cells[far // corners]), route.send(values[far])
+    starts, room = np.zeros(owned + 2, np.int64), mesh.dim * len(rows) + owned
+    columns, sums = np.empty(room, PETSc.IntType), np.empty(room)
+    count = mesh_loops(mesh.dim).merge_rows(
+        *(owned, len(rows), rows, len(values), cells, values, *more),
+        *(np.empty(len(rows), np.int32), starts, columns, sums),
+    )
+    return csr_matrix(
+        stack, mesh, owned, (starts[:-1], columns[:count].copy(), sums[:count].copy())
+    )

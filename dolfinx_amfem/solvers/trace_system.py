@@ -30,21 +30,15 @@ class TraceSystem:
         self.owned = mesh.facet_map.size_local
         self.elements, self.size = samples.elements, mesh.facet_map.size_global * self._traces.size
 
-    def matrix(self, stack: ExitStack) -> PETSc.Mat:
-        """The SPD matrix that takes a change of the traces to the mismatch it removes."""
-        mesh, size = self.mesh, self._traces.size
+    def matrix(self, stack: ExitStack) -> tuple[PETSc.Mat, np.ndarray]:
+        """The matrix from a change of the traces to the mismatch it removes, and its linear part."""
+        mesh = self.mesh
         is_fixed = np.zeros(len(mesh.facet_slots), bool)
         is_fixed[self._dirichlet] = True
-        starts, columns, values = self.cells.matrix(is_fixed)
-        # A spring on one trace removes the constant from the kernel. Balanced data leaves it slack.
-        pins = mesh.cell_facets[pinned_cells(mesh, self._samples), 0]
-        rows = size * pins[pins < self.owned] + np.abs(self._traces.of_one).argmax()
-        for row in rows:
-            entries = slice(starts[row], starts[row + 1])
-            values[entries] *= 1 + (columns[entries] == size * mesh.facet_map.local_range[0] + row)
-        matrix = csr_matrix(stack, mesh.comm, size * self.owned, (starts, columns, values))
+        csr, on_corners = self.cells.matrix(is_fixed, pinned_cells(mesh, self._samples))
+        matrix = csr_matrix(stack, mesh, self._traces.size * self.owned, csr)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix
+        return matrix, on_corners
 
     def first_traces(self, start: np.ndarray | None) -> np.ndarray:
         """The guess, or else a constant, with the Dirichlet data in place."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._mesh.ordered import OrderedMesh
-from .._reference import basis, on_facet, projection, quadrature
+from .._reference import barycentric, basis, on_facet, projection, quadrature
 from .._sampling import Samples
 from ..problem import Elements
 
@@ -24,12 +24,14 @@ class Traces(NamedTuple):
         signs: The outflow per flux coefficient on each local facet of the reference cell.
         moments: From values at the points to moments.
         coefficients: From values at the points to the coefficients of their projection.
+        of_corners: The moments of the facet's linear functions, as (functions, corners).
     """
 
     values: np.ndarray
     signs: np.ndarray
     moments: np.ndarray
     coefficients: np.ndarray
+    of_corners: np.ndarray
 
     @property
     def size(self) -> int:
@@ -54,7 +56,10 @@ def traces(elements: Elements, degree: int | None = None) -> Traces:
     ]
     values = on_facets[0]
     signs = np.sign([np.vdot(values, other) for other in on_facets])
-    return Traces(values, signs, values * weights[:, None], projection(values, weights))
+    moments = values * weights[:, None]
+    of_corners = moments.T @ barycentric(points)
+    of_corners[np.abs(of_corners) < 1e-12] = 0
+    return Traces(values, signs, moments, projection(values, weights), of_corners)
 
 
 def flux_signs(mesh: OrderedMesh, elements: Elements, slots: np.ndarray) -> np.ndarray:
