@@ -132,13 +132,13 @@ def _run(
         iterations += solution.iterations
 
         goal = max(settings.tol or 0, settings.rtol * energy_norm(solution) if settings.rtol else 0)
-        converged, count = estimate.eta <= goal, 0
+        converged, obstacle, count = estimate.eta <= goal, None, 0
         limit = settings.limit_reached(len(history), solution.dofs)
         if not (converged or limit):
             theta, accuracy = settings.plan(history, theta, estimate.eta, solution.dofs, goal)
             marked = owned_cells(domain._state, mark(estimate, theta))
-            count, limit = comm.allreduce(len(marked)), _obstacle(domain, marked)
-        is_last = converged or limit is not None
+            count, obstacle = comm.allreduce(len(marked)), _obstacle(domain, marked)
+        is_last = converged or bool(limit or obstacle)
         if is_last and not solution._effort.is_tight:
             accuracy = None
             continue
@@ -150,12 +150,9 @@ def _run(
         if store:
             store.save(domain, history)
         report(history[-1])
-        if (
-            is_last
-            and not converged
-            and (goal or not settings.limit_reached(len(history) - 1, solution.dofs))
-        ):
-            message = f"The loop stopped at eta = {estimate.eta:.3e}, short of its goal: {limit}."
+        # Without a tolerance, to reach max_dofs or max_levels is the goal.
+        if not converged and (obstacle or (limit and goal)):
+            message = f"The loop stopped at eta = {estimate.eta:.3e}, short of its goal: {limit or obstacle}."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         yield Result(solution, estimate, history, converged)
         if is_last:

@@ -56,6 +56,7 @@ def convergence(
             ax.loglog(dofs, line, style, color="0.3", lw=1, label=f"$N^{{-{power}}}$")
         is_bound = all(isinstance(run.estimate, ErrorBound) for run in runs.values())
         ax.set(xlabel="unknowns $N$", ylabel="error bound" if is_bound else r"estimate $\eta$")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
         ax.legend()
 
@@ -114,9 +115,10 @@ def flux(
             np.unique(place[nearest].astype(int) @ [1, _ARROWS + 1], return_index=True)[1]
         ]
         arrows = values[chosen].mean(axis=1)
-        arrows = arrows[:, shown.axes] / np.maximum(np.linalg.norm(arrows, axis=1), 1e-300)[:, None]
-        style = {"color": "w", "pivot": "mid", "scale_units": "xy", "scale": 1.5 / spacing}
-        ax.quiver(*centres[chosen].T, *arrows.T, **style)
+        lengths = np.maximum(np.linalg.norm(arrows, axis=1, keepdims=True), 1e-300)
+        arrows = arrows[:, shown.axes] / lengths * np.sqrt(np.minimum(lengths / (top or 1), 1))
+        style = {"color": "w", "pivot": "mid", "scale_units": "xy", "scale": 1.2 / spacing}
+        ax.quiver(*centres[chosen].T, *arrows.T, width=0.004, minlength=0, **style)
 
     return _picture(comm, draw, ax, path)
 
@@ -141,7 +143,7 @@ def indicators(
         cells = PolyCollection(
             polygons, array=values, norm=LogNorm(), cmap="magma", antialiased=False
         )
-        ax.figure.colorbar(ax.add_collection(cells), ax=ax, shrink=0.8)
+        _colour_bar(ax, ax.add_collection(cells))
         _frame(ax, shown, "indicators")
 
     return _picture(ordered.comm, draw, ax, path)
@@ -168,10 +170,12 @@ def _shade(
 ) -> None:
     triangles = np.arange(values.size).reshape(-1, 3)
     style = {"triangles": triangles, "shading": "gouraud", "rasterized": True, **scale}
-    ax.figure.colorbar(
-        ax.tripcolor(*x.reshape(-1, 2).T, values.ravel(), **style), ax=ax, shrink=0.8
-    )
+    _colour_bar(ax, ax.tripcolor(*x.reshape(-1, 2).T, values.ravel(), **style))
     _frame(ax, shown, title)
+
+
+def _colour_bar(ax: Any, image: Any) -> None:
+    ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.035, 1]))
 
 
 def _frame(ax: Any, shown: Section, title: str) -> None:
@@ -198,5 +202,10 @@ def _picture(comm: MPI.Intracomm, draw: Callable[[Any], None], ax: Any, path: _P
             draw(ax)
             if path:
                 with replacing(Path(path)) as draft:
-                    ax.figure.savefig(draft, dpi=150, format=Path(path).suffix[1:].lower() or "png")
+                    ax.figure.savefig(
+                        draft,
+                        dpi=150,
+                        bbox_inches="tight",
+                        format=Path(path).suffix[1:].lower() or "png",
+                    )
     return ax if comm.rank == 0 else None

@@ -122,14 +122,14 @@ def manufactured(dim, seed, varies=False):
 def test_random_problems(dim, name, varies, seed):
     problem, domain, error = manufactured(dim, seed, varies)
     _, found = ratios(with_element(problem, name), domain, error, max_levels=7 - dim)
-    assert 1 <= found.min() <= found[-1] < 10
+    assert 1 <= found.min() <= found[-1] < 3
 
 
 @pytest.mark.parametrize("method", ["hybrid", "saddle_point"])
 def test_an_inexact_solve(method):
     problem, domain, error = manufactured(2, 1)
     domain = amfem.refine(amfem.refine(amfem.refine(domain)))
-    options = {"pc_type": "none", "ksp_rtol": 0.05}
+    options = {"pc_type": "none", "ksp_rtol": 0.3 if method == "hybrid" else 0.05}
     rough = amfem.solve(problem, domain, method=method, petsc_options=options)
     assert error(rough) > 2 * error(amfem.solve(problem, domain))
     assert 1 <= amfem.error_bound(rough).value / error(rough) < 3

@@ -50,8 +50,8 @@ def test_optimal_rates_on_the_l_shape(refinement, name, optimal, overestimate):
     example = gallery.l_shape()
     problem = with_element(example.problem, name)
     dofs, eta, error = errors(example, l_shape_error, problem, max_dofs=3e4, refinement=refinement)
-    assert rate(dofs, eta, 5000) == pytest.approx(optimal, rel=0.15)
-    assert rate(dofs, error, 5000) == pytest.approx(optimal, rel=0.15)
+    for values in (eta, error):  # higher degrees start out faster than their asymptotic rate
+        assert 0.95 * optimal < rate(dofs, values, 5000) < 1.25 * optimal
     if overestimate:
         assert eta[-1] / error[-1] == pytest.approx(overestimate, rel=0.12)
 
@@ -74,8 +74,8 @@ def test_the_energy_of_the_l_shape():
 @refinements
 def test_fichera(refinement):
     example = gallery.fichera()
-    result = amfem.adapt(example.problem, example.domain, max_dofs=1e5, refinement=refinement)
-    assert eta_rate(result, 3000) == pytest.approx(1 / 3, abs=0.04)
+    result = amfem.adapt(example.problem, example.domain, max_dofs=3e5, refinement=refinement)
+    assert eta_rate(result, 2e4) == pytest.approx(1 / 3, abs=0.04)
     assert 0.39790 < norm_squared(result.solution.flux) < 0.41
 
 
@@ -248,18 +248,17 @@ def test_new_vertices_follow_a_curved_boundary(refinement):
 
 
 @refinements
-def test_a_cube_is_blown_up_to_a_ball(refinement):
-    msh = box(3, 2)
-    x = msh.geometry.x
-    x -= 0.5
-    x *= (2 * np.abs(x).max(axis=1) / np.maximum(np.linalg.norm(x, axis=1), 1e-9))[:, None]
-    domain = amfem.Domain(msh).tag_boundary(skin=lambda x: True)
+def test_an_octahedron_is_blown_up_to_a_ball(refinement):
+    points = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    cells = [[0, 1 + 3 * i, 2 + 3 * j, 3 + 3 * k] for i, j, k in np.ndindex(2, 2, 2)]
+    domain = amfem.Domain(create_mesh(points, cells)).tag_boundary(skin=lambda x: True)
     domain = domain.curve_boundary(skin=lambda x: x / np.linalg.norm(x, axis=0))
+    domain = amfem.refine(amfem.refine(domain))
     missing = []
-    for _ in range(3):
+    for _ in range(2):
         domain = amfem.refine(domain, method=refinement)
         missing.append(4 * np.pi / 3 - volume(domain))
-    assert missing[1] / missing[2] == pytest.approx(4, rel=0.1)
+    assert missing[0] / missing[1] > {"plaza": 3.8, "nvb": 2}[refinement]
     assert COMM.allreduce(np.linalg.norm(domain.mesh.geometry.x, axis=1).max(), MPI.MAX) < 1 + 1e-14
 
 

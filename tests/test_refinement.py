@@ -129,7 +129,7 @@ def test_children_lie_in_their_parent(dim, method):
     offsets = owned_corners(fine.mesh)[..., :dim] - parents[:, :1]
     reference = offsets @ np.linalg.inv(parents[:, 1:] - parents[:, :1])
     assert everywhere((reference > -1e-12).all() and (reference.sum(axis=2) < 1 + 1e-12).all())
-    assert everywhere(np.bincount(fine.parent_cell)[marked] >= 2**dim)
+    assert everywhere(np.bincount(fine.parent_cell)[marked] >= (2**dim if method == "plaza" else 4))
 
 
 @dims
@@ -160,7 +160,7 @@ def test_closure_is_bounded_by_the_marked_cells(dim):
 @dims
 def test_bisection_keeps_the_shapes_of_a_grid(dim):
     msh = box(dim, 2)
-    fine = amfem.refine(amfem.refine(msh, method="nvb"), method="nvb")
+    fine = amfem.refine(amfem.refine(msh, method="nvb"), method="nvb", bisections=2 * dim - 2)
     assert num_cells(fine) == 4**dim * num_cells(amfem.Domain(msh))
     np.testing.assert_allclose(qualities(fine.mesh), qualities(msh)[0])
 

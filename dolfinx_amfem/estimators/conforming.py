@@ -110,7 +110,9 @@ def squared_distances(
         s += _factorise(space, mismatch, is_fixed, residual, diagonal)
     else:
         distance = mesh.comm.allreduce(mismatch.squares(flux, s[space.dofs]).sum())
-        s += _descend(space, mismatch, residual, np.where(is_fixed, 0, 1 / diagonal), distance)
+        s += _descend(
+            space, mismatch, space.dofs, residual, np.where(is_fixed, 0, 1 / diagonal), distance
+        )
     squares = mismatch.squares(flux, s[space.dofs])
     if not is_cellwise_constant(solution.problem.dirichlet):
         cells, lifting = _dirichlet_remainder(solution, space, s)
@@ -119,7 +121,12 @@ def squared_distances(
 
 
 def _descend(
-    space: _Lagrange, mismatch: Mismatch, residual: np.ndarray, scaling: np.ndarray, distance: float
+    space: _Lagrange,
+    mismatch: Mismatch,
+    dofs: np.ndarray,
+    residual: np.ndarray,
+    scaling: np.ndarray,
+    distance: float,
 ) -> np.ndarray:
     """Conjugate gradient steps on the squared distance, for as long as they pay."""
     change, direction, previous = np.zeros(space.size), np.zeros(space.size), 1.0
@@ -128,7 +135,7 @@ def _descend(
         slope = space.dot(descent, residual)
         direction *= slope / previous
         direction += descent
-        product = space.share(mismatch.stiffness_times(space.dofs, direction))
+        product = space.share(mismatch.stiffness_times(dofs, direction))
         if (curvature := space.dot(direction, product)) <= 0 or slope <= 0:
             break
         change += slope / curvature * direction
@@ -178,6 +185,16 @@ def _dirichlet_remainder(
     dofs = fine.dofs[cells]
     values = s[space.dofs[cells]] @ basis(space.element, fine.element.basix_element.points).T
     lifting = np.where(is_fixed[dofs], data[dofs] - values, 0.0)
-    # The largest eigenvalue in place of K lets an exact rule integrate this high degree.
-    bounded = replace(samples, resistance=1 / samples.k_max[:, None, None])
-    return cells, Mismatch(mesh, bounded, cells, fine.element.degree).squares(None, lifting)
+    if samples.resistance.shape[1] > 1:  # a bound of K lets an exact rule integrate this degree
+        samples = replace(samples, resistance=1 / samples.k_max[:, None, None])
+    energy = Mismatch(mesh, samples, cells, fine.element.degree)
+
+    # A few steps spread the lifting from the boundary nodes over the cells that it has.
+    outside = np.delete(fine.dofs, cells, axis=0)
+    is_free = ~is_fixed & (fine.add_up(outside, np.ones(1)) == 0)
+    diagonal = fine.add_up(dofs, energy.stiffness(diagonal=True))
+    scaling = np.divide(1, diagonal, out=np.zeros(fine.size), where=is_free)
+    w = fine.add_up(dofs, lifting) / np.maximum(fine.add_up(dofs, np.ones(1)), 1)
+    residual = -fine.share(energy.stiffness_times(dofs, w))
+    w += _descend(fine, energy, dofs, residual, scaling, -fine.dot(w, residual))
+    return cells, energy.squares(None, w[dofs])

@@ -4,7 +4,6 @@ The squared error is the squared distance of σ_h from the fields −K∇s that 
 plus the squared dual norm of what σ_h leaves of the source and of the Neumann data.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -13,10 +12,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._fields import as_rows
-from .._mesh.ordered import OrderedMesh
 from .._parallel import anywhere, largest
 from .._reference import quadrature
-from .._sampling import OnFacets, Samples
+from .._sampling import OnFacets
 from ..problem import Elements
 from ..solvers.condensation import compile_condensation
 from ..solvers.floating import without_excess
@@ -25,6 +23,7 @@ from ..solvers.mismatch import Mismatch, mismatch_loops
 from ..solvers.solution import Solution, check_solution
 from .conforming import squared_distances
 from .imbalance import Imbalance, imbalance
+from .oscillation import largest_resistance, squared_oscillation
 from .residual import cellwise, root_of_sum
 
 # What rounding leaves unbalanced is not worth a solve. It enters as this multiple of the energy
@@ -77,7 +76,7 @@ def error_bound(solution: Solution, *, sharp: bool | None = None) -> ErrorBound:
         sharp = mesh.dim == 2 and anywhere(mesh.comm, samples.k_min < k_max / _HIGH_CONTRAST)
     distances = squared_distances(solution, flux, potential, sharp)
     left = imbalance(mesh, samples, flux)
-    oscillation = _oscillation(mesh, samples, left)
+    oscillation = squared_oscillation(mesh, samples, left, _NEGLIGIBLE * distances)
     repair = _repair(solution, left, root_of_sum(domain, distances + oscillation))
 
     # (a + b)² as a sum over the cells, of a² (a + b) / a and b² (a + b) / b.
@@ -86,28 +85,16 @@ def error_bound(solution: Solution, *, sharp: bool | None = None) -> ErrorBound:
     return ErrorBound(root_of_sum(domain, squares), cellwise(domain, squares, "bound_squared"))
 
 
-def _oscillation(mesh: OrderedMesh, samples: Samples, left: Imbalance) -> np.ndarray:
-    """On each owned cell the squared bound of the imbalance less its means."""
-    # Payne and Weinberger's Poincaré constant of a convex cell, and the trace identity with it.
-    bounds = left.in_cells.norms / math.pi
-    cells = samples.neumann.slots // (mesh.dim + 1)
-    ratios = left.on_facets.sizes / mesh.volumes[cells]
-    trace = np.sqrt(ratios * (1 / math.pi + 2 / mesh.dim) / math.pi)
-    np.add.at(bounds, cells, trace * left.on_facets.norms)
-    return ((mesh.diameters * bounds) ** 2 / samples.k_min)[: mesh.num_owned]
-
-
 def _repair(solution: Solution, left: Imbalance, bound: float) -> np.ndarray:
     """The energy on each owned cell of a lowest-order flux that carries off the means."""
     state, samples = solution.domain._state, solution._samples
     mesh, lowest = state.mesh, Elements("RT", 1, state.mesh.dim)
     ones = np.ones(len(quadrature(mesh.dim - 1, lowest.data_degree).weights))
     fixed, slots = samples.dirichlet.slots, samples.neumann.slots
-    varies = samples.resistance.shape[1] > 1
     means = replace(
         samples,
         elements=lowest,
-        resistance=1 / samples.k_min[:, None, None] if varies else samples.resistance,
+        resistance=largest_resistance(samples),
         source=left.in_cells.means[:, None],
         dirichlet=OnFacets(fixed, np.zeros((len(fixed), len(ones)))),
         neumann=OnFacets(slots, np.outer(left.on_facets.means, ones)),

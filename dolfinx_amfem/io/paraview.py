@@ -65,7 +65,7 @@ def _cells(solution: Solution, on_cells: Arrays) -> tuple[str, np.ndarray, Array
     nodes = basix.create_element(
         basix.ElementFamily.P, mesh.mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced
     ).points
-    weights = barycentric(nodes[cpp.io.perm_vtk(cell_type, len(nodes))])
+    weights = barycentric(nodes[np.argsort(cpp.io.perm_vtk(cell_type, len(nodes)))])
     # VTK takes the volume of a left-handed cell for negative, so two of its corners are swapped.
     swapped = weights[:, [1, 0, *range(2, mesh.dim + 1)]]
     mirror = np.abs(swapped[:, None] - weights).sum(axis=2).argmin(axis=1)

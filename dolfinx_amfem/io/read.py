@@ -13,7 +13,7 @@ from .._parallel import collective
 from ..domain import Domain
 from .clean import clean
 from .gmsh import decode, is_gmsh, read_gmsh
-from .other_formats import FORMATS, read_with_meshio
+from .other_formats import read_with_meshio
 from .raw import BadFile, RawMesh
 from .xdmf import read_xdmf
 
@@ -70,11 +70,9 @@ def _parse(path: Path, tags: Collection[str] | None) -> RawMesh:
         return read_gmsh(content)
     if ending in (".xdmf", ".xmf"):
         return read_xdmf(path, tags)
-    if ending in FORMATS:
-        return read_with_meshio(path, tags)
     if ending in (".msh", ".geo"):
         raise BadFile(
             "it does not begin with $MeshFormat, as Gmsh's meshes do. A script is never run: mesh "
             "it with Gmsh first, and save in format 4.1 or 2.2"
         )
-    raise BadFile(f"its format is unknown. Convert it to .msh, .xdmf, {', '.join(FORMATS)}")
+    return read_with_meshio(path, tags)

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from .isolated import read_isolated
 from .raw import (
     BadFile,
     Block,
@@ -51,7 +52,8 @@ def read_xdmf(path: Path, wanted: Collection[str] | None) -> RawMesh:
     if not geometries:
         raise BadFile("it has no grid with a topology and a geometry, so it holds no mesh")
     points = _data(geometries[0], path)
-    if any(not np.array_equal(points, _data(other, path)) for other in geometries[1:]):
+    sources = {"".join(geometry.itertext()).strip(): geometry for geometry in geometries}
+    if any(not np.array_equal(points, _data(other, path)) for other in [*sources.values()][1:]):
         raise BadFile("it holds several meshes. Write the one you want to a file of its own")
     kind = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ"))
     if kind not in ("XY", "XYZ"):
@@ -89,11 +91,8 @@ def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
     if kind == "XML":
         values = np.fromstring(text, sep=" ")
     elif kind == "HDF":
-        import h5py
-
         name, _, dataset = text.rpartition(":")
-        with h5py.File(_companion(path, name), "r") as file:
-            values = file[dataset][()]
+        values = read_isolated("hdf5", _companion(path, name), dataset)["values"]
     else:
         number = item.get("DataType", item.get("NumberType", "Float"))
         code = {"Float": "f", "Int": "i", "UInt": "u"}[number] + item.get("Precision", "4")

@@ -3,30 +3,49 @@
 import numpy as np
 
 from .._mesh.ordered import OrderedMesh, measure
-from .._mesh.state import State
-from .._parallel import Lookup, collective, sum_over_ranks
+from .._mesh.state import Projection, State
+from .._mesh.tags import Tag
+from .._parallel import Lookup, anywhere, collective, sum_over_ranks
 
 
 def project_new_vertices(state: State, is_new: np.ndarray) -> None:
-    """Apply the projections to the owned vertices so flagged, on a mesh that nobody has seen."""
-    mesh = state.mesh
-    for tag, projection in state.projections:
-        on_curve = np.zeros(len(mesh.x), np.int32)
-        on_curve[mesh.facet_vertices(np.flatnonzero(state.facet_tags.select(tag)))] = 1
-        on_curve = sum_over_ranks(mesh.vertex_map, on_curve)
-        moved = np.flatnonzero(is_new & (on_curve[: len(is_new)] > 0))
+    """Place the owned vertices so flagged, on a mesh that nobody has seen yet. Collective.
+
+    Bisection can make the midpoint of an edge that ends in another new vertex, so this goes
+    generation by generation.
+    """
+    mesh, owned = state.mesh, len(is_new)
+    assert state.edge_ends is not None
+    new = np.flatnonzero(is_new)
+    ends = Lookup(mesh.comm, owned, state.edge_ends[new].ravel())
+    on_curves = [_on_facets(state, tag)[new] for tag, _ in state.projections]
+    waiting = is_new.copy()
+    while anywhere(mesh.comm, waiting):
+        ready = waiting[new] & ~ends(waiting).reshape(-1, 2).any(axis=1)
+        mesh.x[new[ready]] = ends(mesh.x).reshape(-1, 2, 3)[ready].mean(axis=1)
         with collective(mesh.comm):
-            if len(moved):
-                points = np.asarray(projection(mesh.x[moved].T.copy()), float)
-                shapes = ((mesh.dim, len(moved)), (3, len(moved)))
-                if points.shape not in shapes or not np.isfinite(points).all():
-                    raise ValueError(
-                        f"The projection for {tag!r} must return finite points, shaped like its "
-                        "argument."
-                    )
-                mesh.x[moved, : mesh.dim] = points[: mesh.dim].T
-    mesh.x[len(is_new) :] = Lookup(mesh.comm, len(is_new), mesh.vertex_map.ghosts)(mesh.x)
+            for (tag, projection), on_curve in zip(state.projections, on_curves, strict=True):
+                if (moved := new[ready & on_curve]).size:
+                    mesh.x[moved, : mesh.dim] = _project(tag, projection, mesh.x[moved], mesh.dim)
+        waiting[new[ready]] = False
+    mesh.x[owned:] = Lookup(mesh.comm, owned, mesh.vertex_map.ghosts)(mesh.x)
     _remeasure(mesh)
+
+
+def _on_facets(state: State, tag: Tag) -> np.ndarray:
+    """Whether each vertex lies on a facet with the tag, here or on another rank."""
+    counts = np.zeros(len(state.mesh.x), np.int32)
+    counts[state.mesh.facet_vertices(np.flatnonzero(state.facet_tags.select(tag)))] = 1
+    return sum_over_ranks(state.mesh.vertex_map, counts) > 0
+
+
+def _project(tag: Tag, projection: Projection, points: np.ndarray, dim: int) -> np.ndarray:
+    result = np.asarray(projection(points.T.copy()), float)
+    if result.shape not in ((dim, len(points)), (3, len(points))) or not np.isfinite(result).all():
+        raise ValueError(
+            f"The projection for {tag!r} must return finite points, shaped like its argument."
+        )
+    return result[:dim].T
 
 
 def _remeasure(mesh: OrderedMesh) -> None:

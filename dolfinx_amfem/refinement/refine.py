@@ -34,7 +34,7 @@ def refine(
         domain: The domain to refine.
         cells: The local indices of the cells to refine; None refines all.
         method: "plaza" splits all edges of these cells; "nvb" is newest vertex bisection.
-        bisections: How often "nvb" bisects each of these cells; by default once per dimension.
+        bisections: How often "nvb" bisects each of these cells; by default twice.
 
     Returns:
         The refined domain with the tags carried over. Children stay on their parent's rank.
@@ -51,7 +51,7 @@ def refine(
     if method == "plaza":
         return Domain._of(_assemble(state, split_edges(mesh, marked)))
     labels = state.bisection or first_labels(mesh)
-    return Domain._of(_assemble(state, bisect(mesh, labels, marked, int(bisections or mesh.dim))))
+    return Domain._of(_assemble(state, bisect(mesh, labels, marked, int(bisections or 2))))
 
 
 def check_method(method: str, bisections: int | None) -> None:

@@ -1,0 +1,60 @@
+"""Run a program that prints JSON lines in a process of its own, on one thread."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+HERE = Path(__file__).parent
+# The name, the arguments of the programs, and the target against the faster peer.
+CASES = [
+    ("L-shape, RT1", (2, "RT", 1, 8e-3), 4),
+    ("L-shape, RT3", (2, "RT", 3, 1e-5), 2.5),
+    ("Fichera, RT1", (3, "RT", 1, 0.13), 5),
+    ("Fichera, RT2", (3, "RT", 2, 0.05), 4),
+]
+
+
+class Run(NamedTuple):
+    """The rows that a program printed, and the peak memory of its largest process."""
+
+    rows: list[dict[str, Any]]
+    megabytes: float
+
+    def time_to(self, eta: float) -> float:
+        """The cumulative time at which η is reached, interpolated log-log between levels."""
+        etas, seconds = np.log([(row["eta"], row["seconds"]) for row in self.rows[::-1]]).T
+        return float(np.exp(np.interp(np.log(eta), etas, seconds)))
+
+
+def run(script: str, *arguments: object, python: str = sys.executable, ranks: int = 1) -> Run:
+    command = [python, str(HERE / script), *map(str, arguments)]
+    if ranks > 1:
+        command = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks), *command]
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    threads |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > (os.cpu_count() or 1)))}
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | threads)
+    lines = process.stdout.readlines()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(command)} failed.")
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return Run([json.loads(line) for line in lines if line[0] == "{"], usage.ru_maxrss / unit)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*entries: object) -> None:
+    """Print a line of a Markdown table, with three digits of each float."""
+    cells = (
+        f"{float(f'{entry:.3g}'):g}" if isinstance(entry, float) else entry for entry in entries
+    )
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
