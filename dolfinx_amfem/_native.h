@@ -70,7 +70,7 @@ static inline void eliminate(int n, int width, double* restrict A)
     for (int i = k + 1; i < n; ++i)
     {
       const double factor = pivot[i] * inverse;
-      for (int j = i; j < width; ++j)
+      for (int j = i & ~3; j < width; ++j) /* whole vectors; the lower triangle is spare */
         A[i * width + j] -= factor * pivot[j];
     }
     A[k * width + k] = inverse;

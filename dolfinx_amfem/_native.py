@@ -28,8 +28,7 @@ import numpy as np
 from dolfinx import jit
 
 _PACKAGE = Path(__file__).parent
-# No fused multiply-add: ranks on different processors must agree on every tie.
-_FLAGS = ("-std=c11", "-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
+_FLAGS = ("-std=c11", "-O3", "-fno-math-errno", "-shared", "-fPIC")
 _EXPORT = re.compile(r"^(void|int64_t) (\w+)\(([^)]*)\)", re.MULTILINE)
 _ARRAYS = {"double", "int8_t", "uint8_t", "int32_t", "int64_t", "uint64_t"}
 _INDEX = f"{np.dtype(PETSc.IntType).name}_t"
@@ -37,15 +36,19 @@ _SCALARS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double, "Kernel": ctyp
 
 
 @cache
-def load(*files: str, **sizes: int) -> SimpleNamespace:
-    """The functions that are not static in some C files, with the sizes defined as macros."""
+def load(*files: str, fused: bool = True, **sizes: int) -> SimpleNamespace:
+    """The functions that are not static in some C files, with the sizes defined as macros.
+
+    Without `fused` multiply-adds they give the same bits on all processors.
+    """
+    flags = (*_FLAGS, *_vector_flags(), f"-ffp-contract={'fast' if fused else 'off'}")
     source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
     source += f"#define Index {_INDEX}\n"
     source += "".join((_PACKAGE / name).read_text("utf-8") for name in ("_native.h", *files))
-    digest = hashlib.sha256(repr((source, _FLAGS, platform.machine())).encode()).hexdigest()
+    digest = hashlib.sha256(repr((source, flags, platform.machine())).encode()).hexdigest()
     path = jit.get_options()["cache_dir"] / f"amfem_{digest[:24]}.so"
     if not path.exists():
-        _compile(source, path)
+        _compile(source, flags, path)
     library = ctypes.CDLL(str(path))
     return SimpleNamespace(
         **{
@@ -64,10 +67,17 @@ def mesh_loops(dim: int) -> SimpleNamespace:
         "refinement/nvb.c",
         "solvers/sparse.c",
     )
-    return load(*files, D=dim)
+    return load(*files, fused=False, D=dim)  # the ranks must agree on every tie
 
 
-def _compile(source: str, path: Path) -> None:
+def _vector_flags() -> tuple[str, ...]:
+    """AVX2 where there is any. The flags name the cached file, so unlike nodes can share a cache."""
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    present = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    return ("-mavx2", "-mfma") if "X86_V3" in present or {"AVX2", "FMA3"} <= present else ()
+
+
+def _compile(source: str, flags: tuple[str, ...], path: Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     if not shutil.which(compiler[0]):
         compiler = ["cc"]
@@ -82,7 +92,7 @@ def _compile(source: str, path: Path) -> None:
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             code, built = Path(scratch, "loops.c"), Path(scratch, "loops.so")
             code.write_text(source, "utf-8")
-            command = [*compiler, *_FLAGS, str(code), "-o", str(built), "-lm"]
+            command = [*compiler, *flags, str(code), "-o", str(built), "-lm"]
             run = subprocess.run(command, capture_output=True, text=True)
             if run.returncode:
                 raise RuntimeError(f"{compiler[0]} failed; set CC to a C11 compiler.\n{run.stderr}")

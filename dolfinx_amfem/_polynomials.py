@@ -66,7 +66,7 @@ class Polynomials:
             return np.broadcast_to(rows[sources], (len(cells), len(points), rows.shape[2]))
         factors, to_monomials = barycentric_monomials(mesh.dim, self.degree)
         coefficients = np.tensordot(rows, to_monomials, (1, 1)).transpose(0, 2, 1)
-        values = np.zeros((len(cells), len(points), rows.shape[2]))
+        values = np.empty((len(cells), len(points), rows.shape[2]))
         mesh_loops(mesh.dim).evaluate_polynomials(
             *(len(cells), mesh.cells.take(cells, axis=0), mesh.x),
             *(sources, corners, np.ascontiguousarray(coefficients)),

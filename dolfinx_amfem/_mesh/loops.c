@@ -68,6 +68,7 @@ void evaluate_polynomials(int64_t count, const int32_t* cells, const double* x,
                           int64_t terms, int64_t degree, const int64_t* factors, int64_t width,
                           int64_t num_points, const double* points, double* values)
 {
+  enum { LANES = 4 }; /* points at once */
   static const int32_t in_order[] = {0, 1, 2, 3};
   EACH(c, count)
   {
@@ -77,20 +78,28 @@ void evaluate_polynomials(int64_t count, const int32_t* cells, const double* x,
     invert(J, K);
     FOR(a, CORNERS) FOR(i, D) FOR(j, D)
       X[a][i] += K[i][j] * (x[3 * (int64_t)cells[CORNERS * c + a] + j] - coarse[j]);
-    FOR(q, num_points)
+    for (int64_t first = 0; first < num_points; first += LANES)
     {
-      double lambda[CORNERS] = {1};
-      FOR(i, D)
+      const int lanes = num_points - first < LANES ? num_points - first : LANES;
+      double lambda[CORNERS][LANES] = {{0}};
+      FOR(q, LANES) lambda[0][q] = 1;
+      FOR(i, D) FOR(q, LANES)
       {
-        FOR(a, CORNERS) lambda[i + 1] += points[CORNERS * q + a] * X[a][i];
-        lambda[0] -= lambda[i + 1];
+        const double* point = points + CORNERS * (first + (q < lanes ? q : 0));
+        FOR(a, CORNERS) lambda[i + 1][q] += point[a] * X[a][i];
+        lambda[0][q] -= lambda[i + 1][q];
       }
-      double* value = values + (c * num_points + q) * width;
-      FOR(t, terms)
+      FOR(w, width)
       {
-        double product = 1;
-        FOR(k, degree) product *= lambda[factors[t * degree + k]];
-        FOR(w, width) value[w] += product * coefficients[(source[c] * terms + t) * width + w];
+        double sum[LANES] = {0};
+        FOR(t, terms)
+        {
+          double product[LANES];
+          FOR(q, LANES) product[q] = coefficients[(source[c] * terms + t) * width + w];
+          FOR(k, degree) FOR(q, LANES) product[q] *= lambda[factors[t * degree + k]][q];
+          FOR(q, LANES) sum[q] += product[q];
+        }
+        FOR(q, lanes) values[(c * num_points + first + q) * width + w] = sum[q];
       }
     }
   }

@@ -43,7 +43,7 @@ void fit_potentials(int64_t count, const double* metrics, int64_t given, int64_t
       {
         double Hg[ND] = {0};
         FOR(b, D) FOR(j, ND) Hg[j] += H[D * a + b] * g[ND * b + j];
-        FOR(i, ND - 1) for (int j = i & ~1; j < ND; ++j) A[i][j] += g[ND * a + i] * Hg[j];
+        FOR(i, ND - 1) FOR(j, ND) A[i][j] += g[ND * a + i] * Hg[j];
       }
     }
     FOR(i, ND - 1) A[i][ND - 1] = loads[ND * c + i];
