@@ -183,9 +183,9 @@ def messages() -> Rows:
             super().Alltoallv(sent, received)
 
     def counted(name: str, kind: str) -> Callable[..., Any]:
-        def call(self: MPI.Intracomm, *arguments: Any) -> Any:
+        def call(self: MPI.Intracomm, *arguments: Any, **options: Any) -> Any:
             counts[kind] += 1
-            return getattr(MPI.Intracomm, name)(self, *arguments)
+            return getattr(MPI.Intracomm, name)(self, *arguments, **options)
 
         return call
 

@@ -71,7 +71,7 @@ def mesh_loops(dim: int) -> SimpleNamespace:
 
 
 def _vector_flags() -> tuple[str, ...]:
-    """AVX2 where there is any. The flags name the cached file, so unlike nodes can share a cache."""
+    """AVX2 where there is any. The flags name the cached file, so unlike nodes can share one."""
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
     present = {*extensions.get("baseline", ()), *extensions.get("found", ())}
     return ("-mavx2", "-mfma") if "X86_V3" in present or {"AVX2", "FMA3"} <= present else ()

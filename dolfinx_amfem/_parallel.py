@@ -53,7 +53,7 @@ def largest(comm: MPI.Intracomm, values: np.ndarray) -> float:
     return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
 
 
-def offset(comm: MPI.Intracomm, count: int) -> int:
+def offset(comm: MPI.Intracomm, count: int | np.integer) -> int:
     """The sum of the counts on the lower ranks."""
     return comm.exscan(int(count)) or 0
 

@@ -70,7 +70,7 @@ def basis(ufl_element: Any, points: np.ndarray) -> np.ndarray:
 
 
 def projection(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """P such that `samples @ P` are the coefficients of the L² projection on tabulated functions."""
+    """P such that `samples @ P` is the L² projection on tabulated functions, as coefficients."""
     weighted = values * weights[:, None]
     return np.linalg.solve(values.T @ weighted, weighted.T).T
 

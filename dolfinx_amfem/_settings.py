@@ -31,11 +31,11 @@ class Settings:
         check_theta(self.theta)
         for name in ("tol", "rtol"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive finite number or None, not {value!r}.")
         for name in ("max_dofs", "max_levels", "imbalance"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and value >= 1):
+            if value is not None and not (isinstance(value, Real) and float(value) >= 1):
                 raise ValueError(f"{name} must be a number from 1 up or None, not {value!r}.")
 
     def limit_reached(self, level: int, dofs: int) -> str | None:

@@ -71,7 +71,7 @@ def choose_marking(marking: str | Marking, estimator: str) -> Marking:
 
 
 def _mark_separately(estimate: Estimate, theta: float) -> np.ndarray:
-    """Chen, Holst and Xu: mark by jump and curl, then add cells until the oscillation is covered."""
+    """Chen, Holst and Xu: mark by jump and curl, then add cells to cover the oscillation."""
     comm = estimate.eta_squared.function_space.mesh.comm
     residual = owned_values(estimate.jump_squared) + owned_values(estimate.curl_squared)
     marked = largest_share(comm, residual, theta**2 * comm.allreduce(residual.sum()))

@@ -5,8 +5,6 @@ import os
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
-from mpi4py import MPI
-
 from ._files import replacing
 
 HEADER = f"{'level':>5} {'cells':>11} {'dofs':>12} {'eta':>11} {'marked':>10} {'seconds':>8}"
@@ -53,15 +51,8 @@ class History(tuple[Record, ...]):
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one line for each level, in full precision.
-
-        Only rank 0 of the world writes, and the call need not be collective.
-        """
-        if MPI.COMM_WORLD.rank == 0:
-            with (
-                replacing(Path(path)) as draft,
-                draft.open("w", newline="", encoding="utf-8") as file,
-            ):
-                writer = csv.writer(file)
-                writer.writerow(field.name for field in fields(Record))
-                writer.writerows(map(astuple, self))
+        """Write one line for each level, in full precision. Any ranks may call this."""
+        with replacing(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(field.name for field in fields(Record))
+            writer.writerows(map(astuple, self))

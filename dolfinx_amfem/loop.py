@@ -15,7 +15,7 @@ from ._mesh.checks import at_precision_limit
 from ._settings import Settings
 from ._steps import Marking, MixedSteps, choose_marking
 from .domain import Domain, as_domain
-from .history import HEADER, History, Record
+from .history import History, Record
 from .io.checkpoint import Checkpoint
 from .problem import MixedPoisson
 from .refinement.balance import is_unbalanced, rebalance
@@ -121,12 +121,13 @@ def _run(
     store: Checkpoint | None,
     verbose: bool,
 ) -> Iterator[Result]:
-    comm = domain.mesh.comm
-    report = partial(print, flush=True) if verbose and comm.rank == 0 else lambda _: None
+    is_heard = verbose and domain.mesh.comm.rank == 0
+    report: Callable[[Any], None] = partial(print, flush=True) if is_heard else lambda _: None
     report(history)
     solution, accuracy, theta = None, None, settings.theta
     iterations, started = 0, time.perf_counter()
     while True:
+        comm = domain.mesh.comm  # that of an earlier mesh has gone with it
         solution = steps.solve(domain, solution, accuracy)
         estimate = steps.estimate(solution)
         iterations += solution.iterations
@@ -152,7 +153,7 @@ def _run(
         report(history[-1])
         # Without a tolerance, to reach max_dofs or max_levels is the goal.
         if not converged and (obstacle or (limit and goal)):
-            message = f"The loop stopped at eta = {estimate.eta:.3e}, short of its goal: {limit or obstacle}."
+            message = f"The loop stopped short, at eta = {estimate.eta:.3e}: {limit or obstacle}."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         yield Result(solution, estimate, history, converged)
         if is_last:

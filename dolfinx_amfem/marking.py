@@ -64,7 +64,7 @@ def largest_share(comm: MPI.Intracomm, values: np.ndarray, share: float) -> np.n
     for shift in range(56, -1, -8):
         trials = found + (np.arange(256, dtype=np.uint64) << np.uint64(shift))
         sums = sums_from(trials)
-        found = trials[max(np.count_nonzero((sums >= share) & (sums > 0)) - 1, 0)]
+        found = trials[np.flatnonzero((sums >= share) & (sums > 0)).max(initial=0)]
     threshold = found.view(np.float64)
     marked = values > threshold
     if threshold > 0:

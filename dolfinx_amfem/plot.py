@@ -42,7 +42,7 @@ def convergence(
         raise TypeError("Expected what adapt returns, or a dict of such results by label.")
 
     def draw(ax: Any) -> None:
-        slopes = {}
+        slopes: dict[tuple[int, int], tuple[np.ndarray, float]] = {}
         for label, run in runs.items():
             elements = run.solution._samples.elements
             dofs, eta = np.array([(record.dofs, record.eta) for record in run.history]).T
@@ -158,7 +158,8 @@ def _field(result: Result | Solution, cut: Cut | None, name: str) -> tuple[Any, 
     solution = unpack(result)[0]
     ordered = solution.domain._state.mesh
     shown = section(ordered, cut)
-    cells, weights = shown.cells, np.eye(3)
+    cells = shown.cells
+    weights: np.ndarray = np.eye(3)
     if ordered.dim == 3:
         cells, weights = cells.repeat(2), shown.weights[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3, 4)
     values = point_values(solution, cells, weights)
@@ -185,7 +186,7 @@ def _frame(ax: Any, shown: Section, title: str) -> None:
     ax.set(title=title + shown.caption, xlabel=xlabel, ylabel=ylabel, aspect="equal")
 
 
-def _gather(comm: MPI.Intracomm, *arrays: np.ndarray) -> list[np.ndarray]:
+def _gather(comm: MPI.Intracomm, *arrays: np.ndarray) -> list[Any]:
     if comm.allreduce(len(arrays[0])) == 0:
         raise ValueError("The cut passes between the parts of the domain. Choose another.")
     return [np.concatenate(comm.gather(array) or [array]) for array in arrays]

@@ -2,8 +2,8 @@
 
     python checkpointed.py FOLDER MAX_LEVELS [KILL_AT]
 
-kills itself just before that many files have been moved into place. With MAX_LEVELS = 3 on two ranks
-it made fixtures/checkpoint_v1.
+kills itself just before that many files have been moved into place. With MAX_LEVELS = 3 on two
+ranks it made fixtures/checkpoint_v1.
 """
 
 import os

@@ -201,6 +201,15 @@ def test_two_triangles_run_the_whole_loop(refinement, method, estimator):
     assert result.solution.flow_rate("left") == pytest.approx(1)
 
 
+def test_multigrid_with_empty_ranks():
+    problem, msh = amfem.MixedPoisson(1.0), box(2, 1)
+    options = {"pc_type": "mg", "ksp_type": "cg"}
+    forced = amfem.adapt(problem, msh, max_levels=3, theta=1, petsc_options=options, imbalance=None)
+    assert forced.estimate.eta == pytest.approx(
+        amfem.adapt(problem, msh, max_levels=3, theta=1).estimate.eta
+    )
+
+
 @refinements
 def test_the_loop_keeps_the_ranks_balanced(refinement):
     example, shares = gallery.l_shape(), []

@@ -183,6 +183,12 @@ def test_bad_files(folder, name, content, message):
         amfem.read_domain(saved(folder / name, content))
 
 
+def test_unmerged_nodes_are_pointed_out(folder):
+    cracked = meshio.Mesh([*SQUARE[:4], SQUARE[2]], [("triangle", [[0, 1, 2], [0, 4, 3]])])
+    with pytest.warns(UserWarning, match=r"coincide.*\(1, 1\)"):
+        amfem.read_domain(saved(folder / "a.vtu", cracked))
+
+
 def test_missing_file(folder):
     with pytest.raises(FileNotFoundError, match=r"nothing\.msh"):
         amfem.read_domain(folder / "nothing.msh")

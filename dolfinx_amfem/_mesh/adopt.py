@@ -103,8 +103,8 @@ def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
         if comm.rank == 0:
             assert arrays is not None
             whole = _complete(arrays)
-            outline = [whole[0][:0], whole[1][:0]]
-            outline += [replace(tags, labels=tags.labels[:0]) for tags in whole[2:]]
+            no_tags = (replace(tags, labels=tags.labels[:0]) for tags in whole[2:])
+            outline = (whole[0][:0], whole[1][:0], *no_tags)
     outline = comm.bcast(outline)
     x, cells, cell_tags, facet_tags = whole if comm.rank == 0 else outline
     built, route = distribute(comm, cells, x, np.arange(len(cells)))

@@ -15,7 +15,7 @@ def partition(comm: MPI.Intracomm, midpoints: np.ndarray) -> np.ndarray:
     if comm.size == 1:
         return ranks
     share = max(_SAMPLES, _SAMPLES_PER_RANK * comm.size) / max(comm.allreduce(len(ranks)), 1)
-    heights = sum(midpoints[:, [i]] * _DIRECTIONS[:, i] for i in range(3))
+    heights = midpoints @ _DIRECTIONS.T
     drawn = np.random.default_rng(comm.rank).random(len(ranks)) < share
     pending = [
         (0, comm.size, np.concatenate(comm.allgather(heights[drawn])), np.arange(len(ranks)))

@@ -18,6 +18,10 @@ class Split(NamedTuple):
     rest: np.ndarray
     weights: np.ndarray
 
+    def select(self, rows: np.ndarray) -> "Split":
+        """The function on some of its cells or facets."""
+        return Split(self.sizes[rows], self.means[rows], self.rest[rows], self.weights)
+
     def norms(self, less: np.ndarray | float = 0.0) -> np.ndarray:
         """The L² norms of the rest."""
         return np.sqrt(self.sizes * ((self.rest - less) ** 2 @ self.weights))

@@ -15,7 +15,7 @@ from .._reference import basis, projection, quadrature
 from .._sampling import Samples
 from ..problem import Elements
 from ..solvers.traces import facet_entries, traces
-from .imbalance import Imbalance, Split
+from .imbalance import Imbalance
 
 _EXTRA_DEGREES = 2
 
@@ -113,7 +113,7 @@ def _lift(
     degree, slots = samples.elements.data_degree, samples.neumann.slots
     higher = Elements("RT", samples.elements.degree + _EXTRA_DEGREES, mesh.dim)
     tables, on_facet = _tables(higher, degree), traces(higher, degree)
-    in_cells = Split(*(array[cells] for array in left.in_cells[:3]), left.in_cells.weights)
+    in_cells = left.in_cells.select(cells)
 
     flux = np.zeros((len(cells), higher.flux.dim))
     outflows = left.on_facets.rest @ on_facet.coefficients

@@ -121,7 +121,8 @@ class Checkpoint:
         with replacing(self._folder / _MANIFEST) as draft:
             draft.write_text(json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1))
         current = {part["file"] for part in parts}
-        for path in (*self._folder.glob(_PARTS), *self._folder.glob(f".{_PARTS}")):
+        patterns = (_PARTS, f".{_PARTS}", ".checkpoint.*.draft.json")  # drafts of a killed run too
+        for path in [path for pattern in patterns for path in self._folder.glob(pattern)]:
             if path.name not in current:
                 with suppress(OSError):
                     path.unlink()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._mesh.adopt import MeshArrays
-from .._mesh.ordered import corners_of_facets
+from .._mesh.ordered import corners_of_facets, format_point
 from .._mesh.tags import Tags
 from .raw import BadFile, Block, RawMesh
 
@@ -45,7 +45,19 @@ def clean(raw: RawMesh, corners_only: bool) -> MeshArrays:
     labels = np.zeros(cells.shape, np.int32)
     labels.ravel()[slots] = found.labels[of_slots]
     facet_tags = Tags("facet", labels, found.sets, found.names)
-    return MeshArrays(_coordinates(raw.points, cells), cells, cell_tags, facet_tags)
+    points = _coordinates(raw.points, cells)
+    _note_unmerged(points[np.unique(cells)], raw.notes)
+    return MeshArrays(points, cells, cell_tags, facet_tags)
+
+
+def _note_unmerged(points: np.ndarray, notes: list[str]) -> None:
+    points = points[np.lexsort(points.T)]
+    if (twice := np.flatnonzero(~np.diff(points, axis=0).any(axis=1))).size:
+        notes.append(
+            f"{len(twice)} nodes coincide with others, as at {format_point(points[twice[0]])}, so "
+            "there is boundary between their cells. Unless that is a crack, merge them; in Gmsh, "
+            "use BooleanFragments or Coherence."
+        )
 
 
 def _check_shapes(cells: list[Block], dim: int, corners_only: bool) -> None:
@@ -93,13 +105,14 @@ def _tags(
         raise BadFile("its tags do not fit in 32 bits. Number the groups from 1")
     numbers, sizes = np.unique(values, return_counts=True)
     members = np.split(entities[np.argsort(values, kind="stable")], np.cumsum(sizes)[:-1])
-    labels, sets = np.zeros(count, np.int32), [()]
+    labels = np.zeros(count, np.int32)
+    sets: list[tuple[int, ...]] = [()]
     for group in np.argsort(sizes, kind="stable"):
         before, which = np.unique(labels[members[group]], return_inverse=True)
         labels[members[group]] = len(sets) + which
         sets += [(*sets[label], int(numbers[group])) for label in before]
-    used, labels = np.unique(np.append(labels, 0), return_inverse=True)
-    return Tags(kind, labels[:-1].astype(np.int32), tuple(sets[i] for i in used), names)
+    used, kept = np.unique(np.append(labels, 0), return_inverse=True)
+    return Tags(kind, kept[:-1].astype(np.int32), tuple(sets[i] for i in used), names)
 
 
 def _coordinates(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -33,7 +33,8 @@ def read_domain(
         corners_only: Accept a mesh of higher order, and keep the corners of its cells.
         tags: The arrays that hold the tags, if the file has several that could.
     """
-    arrays, notes = None, []
+    arrays = None
+    notes: list[str] = []
     with collective(comm):
         if comm.rank == 0:
             arrays, notes = _read(

@@ -48,7 +48,7 @@ def read_xdmf(path: Path, wanted: Collection[str] | None) -> RawMesh:
     except ElementTree.ParseError as error:
         raise BadFile(f"it is cut off or not XML ({error}). Copy or save it again") from error
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    geometries = [found for grid in grids if (found := grid.find("Geometry")) is not None]
+    geometries = [geometry for grid in grids for geometry in grid.findall("Geometry")]
     if not geometries:
         raise BadFile("it has no grid with a topology and a geometry, so it holds no mesh")
     points = _data(geometries[0], path)

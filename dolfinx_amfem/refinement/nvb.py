@@ -56,7 +56,7 @@ def _close(
     edge_room = room // mesh.dim
 
     def padded(rows: np.ndarray, dtype: type, extra: int = room) -> np.ndarray:
-        result = np.zeros((len(rows) + extra, *rows.shape[1:]), dtype)
+        result: np.ndarray = np.zeros((len(rows) + extra, *rows.shape[1:]), dtype)
         result[: len(rows)] = rows
         return result
 

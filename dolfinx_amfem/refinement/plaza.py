@@ -19,14 +19,15 @@ def split_edges(mesh: OrderedMesh, marked: np.ndarray) -> Subdivision:
     loops, owned, cell_edges = mesh_loops(mesh.dim), mesh.num_owned, mesh.cell_edges()
     reference = basix.CellType[cell_name(mesh.dim)]
     ends = np.array(basix.topology(reference)[1], np.int32)
-    triangles = [face[1] for face in basix.cell.sub_entity_connectivity(reference)[2]]
+    faces = basix.cell.sub_entity_connectivity(reference)[2]
+    triangles = np.array([face[1] for face in faces], np.int32)
     vertices = mesh.mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
     sizes = np.empty(len(vertices), np.int64)
     loops.size_edges(len(vertices), vertices, mesh.x, sizes)
 
     marks = np.zeros(len(vertices), np.int32)
     marks[cell_edges[marked]] = 1
-    edge_map, triangles = mesh.mesh.topology.index_map(1), np.array(triangles, np.int32)
+    edge_map = mesh.mesh.topology.index_map(1)
     while True:
         loops.close_marks(owned, cell_edges, triangles, vertices, sizes, mesh.x, marks)
         everywhere = np.minimum(sum_over_ranks(edge_map, marks), 1)

@@ -6,19 +6,14 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from .._mesh.build import Built, build
 from .._mesh.checks import at_precision_limit
-from .._mesh.genealogy import renumber
-from .._mesh.ordered import OrderedMesh
-from .._mesh.state import Bisection, State
-from .._native import mesh_loops
+from .._mesh.state import State
 from .._parallel import Lookup, collective
 from ..domain import Domain, as_domain
-from .curved import project_new_vertices
+from .inherit import inherit
 from .labelling import first_labels
 from .nvb import bisect
 from .plaza import split_edges
-from .subdivision import Subdivision
 
 
 def refine(
@@ -49,9 +44,9 @@ def refine(
             "or shift the mesh so that this place is the origin."
         )
     if method == "plaza":
-        return Domain._of(_assemble(state, split_edges(mesh, marked)))
+        return Domain._of(inherit(state, split_edges(mesh, marked)))
     labels = state.bisection or first_labels(mesh)
-    return Domain._of(_assemble(state, bisect(mesh, labels, marked, int(bisections or 2))))
+    return Domain._of(inherit(state, bisect(mesh, labels, marked, int(bisections or 2))))
 
 
 def check_method(method: str, bisections: int | None) -> None:
@@ -85,60 +80,3 @@ def owned_cells(state: State, cells: npt.ArrayLike | None) -> np.ndarray:
     ghosts = cell_map.ghosts[is_marked[mesh.num_owned :]]
     Lookup(mesh.comm, mesh.num_owned, ghosts).put(np.ones(len(ghosts), bool), is_marked)
     return np.flatnonzero(is_marked[: mesh.num_owned])
-
-
-def _assemble(state: State, children: Subdivision) -> State:
-    """Build the mesh of the children, and hand down what their parents knew."""
-    old = state.mesh
-    num_old, edges = len(old.x), np.ascontiguousarray(children.edges)
-    x = np.concatenate([old.x, np.empty((len(edges), 3))])
-    mesh_loops(old.dim).append_midpoints(num_old, len(edges), edges, x)
-
-    candidates = np.flatnonzero(children.shared)
-    ends = np.column_stack([candidates, candidates])
-    is_new = candidates >= num_old
-    ends[is_new] = edges[candidates[is_new] - num_old]
-    built = build(old.comm, children.cells, x, candidates, np.sort(children.names[ends], axis=1))
-
-    mesh, bisection = built.mesh, None
-    if children.gamma is not None:
-        bisection = Bisection(mesh.with_ghosts(built.corners), mesh.with_ghosts(children.gamma))
-    children.parents.flags.writeable = False
-    refined = state.moved_to(
-        mesh,
-        lambda rows: rows[children.parents],
-        _facet_labels(state.facet_tags.labels, children, built),
-        bisection,
-        _edge_ends(state, edges, built),
-        children.parents,
-    )
-    if state.projections:
-        project_new_vertices(refined, built.vertices >= num_old)
-    return refined
-
-
-def _edge_ends(state: State, edges: np.ndarray, built: Built) -> np.ndarray:
-    """The genealogy of the owned vertices of the new mesh."""
-    old, owned = state.mesh, state.mesh.vertex_map.size_local
-    ends = np.full((owned, 2), -1)
-    if state.edge_ends is not None:
-        ends = renumber(old.comm, state.edge_ends, built.numbers[:owned])
-    of_ghosts = Lookup(old.comm, owned, old.vertex_map.ghosts)(ends)
-    return np.concatenate([ends, of_ghosts, built.numbers[edges]]).take(built.vertices, axis=0)
-
-
-def _facet_labels(labels: np.ndarray, children: Subdivision, built: Built) -> np.ndarray:
-    """A child's facet lies in the parent's facet i if none of its vertices draws on corner i."""
-    mesh: OrderedMesh = built.mesh
-    corners = mesh.dim + 1
-    has_tag = np.zeros(len(labels), bool)
-    has_tag[np.flatnonzero(labels) // corners] = True
-    near = np.flatnonzero(has_tag[children.parents])
-    supports = np.take_along_axis(children.supports[near], built.corners[near], axis=1)
-    result = np.zeros((mesh.num_owned, corners), np.int32)
-    for facet in range(corners):
-        drawn_on = np.bitwise_or.reduce(np.delete(supports, facet, axis=1), axis=1)
-        for parent_facet in range(corners):
-            inside = near[drawn_on & (1 << parent_facet) == 0]
-            result[inside, facet] = labels[children.parents[inside], parent_facet]
-    return mesh.with_ghosts(result)

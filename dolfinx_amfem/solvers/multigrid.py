@@ -26,7 +26,7 @@ _STAGNATION = 0.9
 
 
 class Multigrid:
-    """The interpolations and Galerkin operators, the finest first, which live as long as a stack."""
+    """The interpolations and Galerkin operators, finest first. They live as long as a stack."""
 
     def __init__(
         self, stack: ExitStack, state: State, elements: Elements, on_corners: np.ndarray

@@ -1,6 +1,7 @@
 """The mixed system as it stands, assembled by DOLFINx and factorised."""
 
 from contextlib import ExitStack
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -110,7 +111,7 @@ def _refine(
 ) -> tuple[np.ndarray, int]:
     comm = matrix.comm.tompi4py()
     is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
-    defaults = {"ksp_type": "preonly" if is_direct else "gmres", "pc_type": "lu"}
+    defaults: dict[str, Any] = {"ksp_type": "preonly" if is_direct else "gmres", "pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": extra_workspace}
     with ExitStack() as stack:

@@ -31,7 +31,7 @@ class TraceSystem:
         self.elements, self.size = samples.elements, mesh.facet_map.size_global * self._traces.size
 
     def matrix(self, stack: ExitStack) -> tuple[PETSc.Mat, np.ndarray]:
-        """The matrix from a change of the traces to the mismatch it removes, and its linear part."""
+        """The matrix from a change of traces to the mismatch it removes, and its linear part."""
         mesh = self.mesh
         is_fixed = np.zeros(len(mesh.facet_slots), bool)
         is_fixed[self._dirichlet] = True
