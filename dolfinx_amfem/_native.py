@@ -60,13 +60,8 @@ def load(*files: str, fused: bool = True, **sizes: int) -> SimpleNamespace:
 
 def mesh_loops(dim: int) -> SimpleNamespace:
     """The loops that depend on the dimension alone."""
-    files = (
-        "_mesh/loops.c",
-        "_forms.c",
-        "refinement/plaza.c",
-        "refinement/nvb.c",
-        "solvers/sparse.c",
-    )
+    refinement = (f"refinement/{name}.c" for name in ("plaza", "nvb", "colouring"))
+    files = ("_mesh/loops.c", "_forms.c", "solvers/sparse.c", *refinement)
     return load(*files, fused=False, D=dim)  # the ranks must agree on every tie
 
 

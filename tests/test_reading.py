@@ -68,6 +68,7 @@ def test_overlapping_groups_stay_whole():
     "change",
     [
         lambda text: text.replace(b"\n", b"\r\n"),
+        lambda text: text.replace(b"\n", b"\r"),
         lambda text: codecs.BOM_UTF8 + text,
         lambda text: text.decode().encode("utf-16"),
         lambda text: text.decode().encode("cp1252"),

@@ -54,9 +54,11 @@ class _Numbers:
 
 
 def decode(content: bytes) -> bytes:
-    """The content without a byte-order mark, and as UTF-8 if the mark says otherwise."""
+    """The content without a byte-order mark, UTF-16 or lines that end in CR alone."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16").encode()
+        content = content.decode("utf-16").encode()
+    if b"\n" not in content:
+        content = content.replace(b"\r", b"\n")
     return content.removeprefix(codecs.BOM_UTF8)
 
 

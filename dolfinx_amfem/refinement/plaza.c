@@ -31,7 +31,8 @@ void size_edges(int64_t count, const int32_t* vertices, const double* x, int64_t
     double squared = 0;
     FOR(i, D)
     {
-      const double step = x[3 * (int64_t)vertices[2 * e] + i] - x[3 * (int64_t)vertices[2 * e + 1] + i];
+      const int64_t a = vertices[2 * e], b = vertices[2 * e + 1];
+      const double step = x[3 * a + i] - x[3 * b + i];
       squared += step * step;
     }
     memcpy(sizes + e, &squared, sizeof squared);

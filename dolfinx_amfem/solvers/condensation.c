@@ -100,8 +100,9 @@ void condense(int64_t count, const int32_t* cells, const double* x, const double
     FOR(a, CORNERS) if (facet[a] < owned_facets)
       FOR(b, CORNERS) if (a == b || !(fixed[facet[a]] || fixed[facet[b]]))
       {
+        const int64_t* row = coupled + BLOCKS * (int64_t)facet[a];
         int place = 0;
-        FOR(k, BLOCKS) place += (uint64_t)coupled[BLOCKS * (int64_t)facet[a] + k] < (uint64_t)numbers[facet[b]];
+        FOR(k, BLOCKS) place += row[k] >= 0 && row[k] < numbers[facet[b]];
         FOR(i, M) FOR(j, M)
         {
           const int64_t entry = starts[M * (int64_t)facet[a] + i] + M * place + j;
@@ -126,7 +127,8 @@ void recover(int64_t count, const int32_t* cells, const double* x, const double*
     double A[NV * NV], W[NZ][NZ + 1], y[NV], load[NV] = {0}, sigma[NV] = {0};
     mass_matrix(cells + CORNERS * c, x, resistance + c * points * width, points, width, tensors,
                 NV, A);
-    FOR(t, NT) FOR(i, NV) load[i] += outflow[NV * t + i] * traces[M * (int64_t)facet[t / M] + t % M];
+    FOR(t, NT) FOR(i, NV)
+      load[i] += outflow[NV * t + i] * traces[M * (int64_t)facet[t / M] + t % M];
     FOR(j, NU)
     {
       y[NZ + j] = scale * moments[NU * c + j];

@@ -17,9 +17,9 @@ from .trace_system import TraceSystem
 
 # Up to so many traces, factorising is quicker than iterating.
 _FACTORISED = {2: 4_000, 3: 2_000}
-# Up to so many, it is quicker than many iterations. Beyond, multigrid is given more time.
-_AFFORDABLE = {2: 5_000_000, 3: 50_000}
-_FEW_ITERATIONS, _MANY_ITERATIONS = 45, 2_000
+# Up to so many, a factorisation in 2D is a safe way out of a slow iteration.
+_AFFORDABLE = 5_000_000
+_MANY_ITERATIONS = 2_000
 # The mismatch of normal fluxes that is aimed at, relative to the largest flux through a facet.
 _MISMATCH = 1e-10
 
@@ -66,11 +66,13 @@ def solve_hybrid(
 ) -> Rows:
     """Solve, and fall back on a factorisation if multigrid stalls and no options forbid it."""
     hints, dim, system = hints or Hints(), state.mesh.dim, TraceSystem(state.mesh, samples)
-    is_affordable = system.size <= _AFFORDABLE[dim]
+    is_affordable = dim == 2 and system.size <= _AFFORDABLE
     is_direct = system.size <= _FACTORISED[dim] or (hints.stalled and is_affordable)
     default = "cholesky" if is_direct or options.get("ksp_type") == "preonly" else "mg"
     preconditioner = options.get("pc_type", default)
-    limit = _FEW_ITERATIONS if is_affordable and not options else _MANY_ITERATIONS
+    # Multigrid gets about as many iterations as the factorisation would cost.
+    limit = 45 if is_affordable else min(50 + system.size // 1000, _MANY_ITERATIONS)
+    limit = _MANY_ITERATIONS if options else limit
     try:
         return _attempt(state, system, preconditioner, limit, options, hints)
     except SolveError:
