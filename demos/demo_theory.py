@@ -95,6 +95,11 @@ def contraction(s: Step) -> float:
     return (0.99 * s.next_error + 0.1 * s.next_eta + s.next_osc) / before
 
 
+def marking_lemma_step(s: Step) -> float:
+    """At most 1 if error² + osc² fell by no more than ‖σ_h − σ_H‖², as one proof has it."""
+    return (s.error + s.osc - s.next_error - s.next_osc) / s.change
+
+
 CHECKS = [
     reliability,
     efficiency,
@@ -105,6 +110,7 @@ CHECKS = [
     discrete_upper_bound,
     harmonic_share,
     contraction,
+    marking_lemma_step,
 ]
 
 

@@ -26,13 +26,14 @@ cases = pytest.mark.parametrize(("domain", "family"), theory.CASES)
 
 
 def violated(constants):
-    return {name for name, value in constants.items() if value > LIMITS[name]}
+    return {name for name, limit in LIMITS.items() if constants[name] > limit}
 
 
 @cases
 def test_the_inequalities_hold(domain, family):
     constants = theory.constants(domain, family)
     assert not violated(constants), constants
+    assert constants["marking_lemma_step"] > 2  # that step is false as printed
 
 
 def with_h_to_the(power):

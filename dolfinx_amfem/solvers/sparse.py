@@ -29,7 +29,7 @@ def csr_matrix(stack: ExitStack, mesh: OrderedMesh, owned_columns: int, csr: Csr
             (starts, columns[:near], csr[2][:near]),
             (far[0], far[1][:count].copy(), far[2][:count].copy()),
         )
-    return own(stack, PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm))
+    return own(stack, PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=mesh.mesh.comm))
 
 
 def vertex_matrix(stack: ExitStack, mesh: OrderedMesh, on_corners: np.ndarray) -> PETSc.Mat:
