@@ -66,6 +66,7 @@ def smallest_indicators(estimate, theta):
         ({"marking": smallest_indicators}, {"estimator_reduction", "contraction"}),
     ],
 )
+@pytest.mark.serial
 def test_a_broken_method_is_caught(sabotage, caught_by):
     assert (
         violated(
@@ -75,6 +76,7 @@ def test_a_broken_method_is_caught(sabotage, caught_by):
     )
 
 
+@pytest.mark.serial
 def test_a_flux_that_is_not_orthogonal_to_the_harmonic_ones_is_caught(monkeypatch):
     def polluted(function, domain, transfer=amfem.transfer):
         result = transfer(function, domain)
@@ -87,6 +89,7 @@ def test_a_flux_that_is_not_orthogonal_to_the_harmonic_ones_is_caught(monkeypatc
 
 @pytest.mark.parametrize("theta", [0.3, 0.5, 0.8])
 @pytest.mark.parametrize(("family", "optimal"), [("RT", 0.5), ("BDM", 1)])
+@pytest.mark.serial
 def test_rates_over_theta_with_holes(theta, family, optimal):
     result = theory.singular_run("holes", family, theta=theta, max_dofs=2e4)
     assert theory.rate(result) == pytest.approx(optimal, rel=0.1)
@@ -95,6 +98,7 @@ def test_rates_over_theta_with_holes(theta, family, optimal):
 @pytest.mark.parametrize("theta", [0.5, 0.7])
 @pytest.mark.parametrize(("family", "least"), [("RT", 0.27), ("BDM", 0.38)])
 @pytest.mark.parametrize("domain", ["tunnel", "cavity"])
+@pytest.mark.serial
 def test_rates_in_three_dimensions(theta, family, least, domain):
     """Along re-entrant edges BDM1 can reach 2/3 only up to a logarithm."""
     assert theory.rate(theory.singular_run(domain, family, theta=theta, max_dofs=4e4)) > least
