@@ -24,19 +24,20 @@ def shares() -> None:
 
 
 def scaling() -> None:
-    header("Case", "Unknowns", "µs per unknown", "Bytes per unknown", "Iterations")
+    header("Case", "Unknowns", "µs per unknown", "Bytes per unknown", "Iterations", "Two ranks")
     base = run("ours.py", 2, "RT", 1, 1.0).megabytes
-    for name, dim, tolerances in (
-        ("L-shape", 2, (1.06e-2, 3.3e-3)),
-        ("Fichera", 3, (0.168, 0.077)),
-    ):
-        for tol in tolerances:
-            result = run("probes.py", "whole_run", dim, "RT", 1, tol)
-            last = result.rows[0]
-            memory = (result.megabytes - base) * 2**20 / last["dofs"]
-            row(
-                name, f"{last['dofs']:,}", 1e6 * last["seconds"] / last["dofs"], memory, last["its"]
-            )
+    sizes = [
+        ("L-shape", 2, 1.06e-2),
+        ("L-shape", 2, 3.3e-3),
+        ("Fichera", 3, 0.168),
+        ("Fichera", 3, 0.077),
+    ]
+    for name, dim, tol in sizes:
+        runs = [run("probes.py", "whole_run", dim, "RT", 1, tol, ranks=n) for n in (1, 2, 1, 2)]
+        one, two = (min(result.rows[0]["seconds"] for result in runs[i::2]) for i in (0, 1))
+        dofs, iterations = runs[0].rows[0]["dofs"], runs[0].rows[0]["its"]
+        memory = (runs[0].megabytes - base) * 2**20 / dofs
+        row(name, f"{dofs:,}", 1e6 * one / dofs, memory, iterations, one / two)
 
 
 def iterations() -> None:

@@ -86,7 +86,7 @@ def discrete_upper_bound(s: Step) -> float:
 
 def harmonic_share(s: Step) -> float:
     """The harmonic part of ‖σ_h − σ_H‖², which the upper bounds need to stay below 1."""
-    return s.harmonic_part / s.change
+    return s.harmonic_part / (s.change + 1e-12 * s.eta)  # a first step may change nothing
 
 
 def contraction(s: Step) -> float:
@@ -96,8 +96,8 @@ def contraction(s: Step) -> float:
 
 
 def marking_lemma_step(s: Step) -> float:
-    """At most 1 if error² + osc² fell by no more than ‖σ_h − σ_H‖², as one proof has it."""
-    return (s.error + s.osc - s.next_error - s.next_osc) / s.change
+    """By what share error² + osc² falls further than ‖σ_h − σ_H‖². One proof needs it ≤ 0."""
+    return 1 - (s.next_error + s.next_osc + s.change) / (s.error + s.osc)
 
 
 CHECKS = [
