@@ -59,8 +59,10 @@ class Settings:
         if not self.economical:
             return self.theta, None
         if history and eta < history[-1].eta and dofs >= _WORTH_AIMING:
-            # η² falls in proportion to θ², as it last did, but the marked part can at best vanish.
-            gain = min((1 - (eta / history[-1].eta) ** 2) / last_theta**2, 1)
+            # η² falls in proportion to θ², as it last did.
+            gain = (1 - (eta / history[-1].eta) ** 2) / last_theta**2
             if 1 - (goal / eta) ** 2 <= gain * self.theta**2:
-                return min(math.sqrt((1 - (_AIM * goal / eta) ** 2) / gain), self.theta), None
+                # A smaller θ is not trusted to remove more than the marked part.
+                enough = math.sqrt((1 - (_AIM * goal / eta) ** 2) / min(gain, 1))
+                return min(enough, self.theta), None
         return self.theta, _ALGEBRAIC_SHARE * eta
