@@ -47,6 +47,12 @@ def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return result
 
 
+def mean(comm: MPI.Intracomm, values: np.ndarray) -> float:
+    """The mean of all ranks' values; zero if there are none."""
+    sum_, count = total(comm, [values.sum(), values.size])
+    return sum_ / max(count, 1)
+
+
 def largest(comm: MPI.Intracomm, values: np.ndarray) -> float:
     """The largest magnitude on any rank; infinite if there is a NaN."""
     local = float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))

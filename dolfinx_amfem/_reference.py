@@ -58,6 +58,11 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
+def nearest_nodes(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """For each point, along any leading axes, the index of the node that it coincides with."""
+    return np.abs(points[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
+
+
 def on_facet(points: np.ndarray, facet: int) -> np.ndarray:
     """Points of the reference facet, on a local facet of the reference cell."""
     return np.insert(barycentric(points), facet, 0.0, axis=1)[:, 1:].copy()

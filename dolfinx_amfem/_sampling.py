@@ -10,7 +10,7 @@ from ._parallel import collective
 from ._reference import Rule, quadrature
 from .data import Shapes, is_cellwise_constant, pieces, sample
 from .domain import Domain
-from .problem import Elements, MixedPoisson
+from .problem import Elements, MixedPoisson, check_problem
 
 type Piece = tuple[str, Any, np.ndarray]
 """What messages call a datum, the datum, and the cells or slots that it covers."""
@@ -58,8 +58,7 @@ class Samples:
 
 def sample_problem(problem: MixedPoisson, domain: Domain) -> Samples:
     """Evaluate and check all data. Collective."""
-    if not isinstance(problem, MixedPoisson):
-        raise TypeError(f"The first argument must be a MixedPoisson, not {type(problem).__name__}.")
+    check_problem(problem)
     dim = domain._state.mesh.dim
     elements = Elements(problem.family, problem.degree, dim)
     degree = elements.data_degree

@@ -10,7 +10,7 @@ from .domain import Domain
 from .estimators.guaranteed import ErrorBound, error_bound
 from .estimators.residual import Estimate, estimate, estimate_with
 from .marking import largest_share, mark_dorfler, owned_values
-from .problem import Elements, MixedPoisson
+from .problem import Elements, MixedPoisson, check_problem
 from .solvers.linear import Options
 from .solvers.mismatch import mismatch_loops
 from .solvers.solution import Solution
@@ -35,9 +35,7 @@ class MixedSteps:
     estimator: str
 
     def __post_init__(self) -> None:
-        if not isinstance(self.problem, MixedPoisson):
-            name = type(self.problem).__name__
-            raise TypeError(f"The first argument must be a MixedPoisson, not {name}.")
+        check_problem(self.problem)
         check_method(self.method)
         if self.estimator not in _ESTIMATORS:
             known = ", ".join(map(repr, _ESTIMATORS))

@@ -138,7 +138,8 @@ def _run(
         if not (converged or limit):
             theta, accuracy = settings.plan(history, theta, estimate.eta, solution.dofs, goal)
             marked = owned_cells(domain._state, mark(estimate, theta))
-            count, obstacle = comm.allreduce(len(marked)), _obstacle(domain, marked)
+            count = comm.allreduce(len(marked))
+            obstacle = _obstacle(domain, marked, count)
         is_last = converged or bool(limit or obstacle)
         if is_last and not solution._effort.is_tight:
             accuracy = None
@@ -166,11 +167,10 @@ def _run(
             domain = rebalance(domain)
 
 
-def _obstacle(domain: Domain, marked: Any) -> str | None:
+def _obstacle(domain: Domain, marked: Any, count: int) -> str | None:
     """What keeps these cells from being refined, if anything."""
-    mesh = domain._state.mesh
-    if mesh.comm.allreduce(len(marked)) == 0:
+    if count == 0:
         return "the marking chose no cell"
-    if at_precision_limit(mesh, marked):
+    if at_precision_limit(domain._state.mesh, marked):
         return "its cells have reached the limit of floating point"
     return None

@@ -65,6 +65,12 @@ class MixedPoisson:
             )
 
 
+def check_problem(problem: MixedPoisson) -> None:
+    """Catch the likely slip of passing the domain first."""
+    if not isinstance(problem, MixedPoisson):
+        raise TypeError(f"The first argument must be a MixedPoisson, not {type(problem).__name__}.")
+
+
 def _is_positive_definite(matrix: np.ndarray) -> bool:
     return (
         matrix.shape[0] == matrix.shape[1]

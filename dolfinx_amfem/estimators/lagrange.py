@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem, la
 
 from .._mesh.ordered import OrderedMesh
-from .._parallel import collective, largest, total
-from .._reference import barycentric, element
+from .._parallel import collective, largest, mean
+from .._reference import element, nearest_nodes, on_facet
 from .._sampling import boundary_pieces, sample_facets
 from ..solvers.solution import Solution
 
@@ -45,13 +45,8 @@ class Lagrange:
         points = element("Lagrange", dim - 1, self.element.degree).basix_element.points
         pieces = boundary_pieces(solution.problem, solution.domain)[0]
         slots, values = sample_facets(pieces, ((),), solution.domain, points)
-        nodes, wanted = barycentric(self.element.basix_element.points), barycentric(points)
-        on_facets = np.array(
-            [
-                np.abs(np.insert(wanted, facet, 0, axis=1)[:, None] - nodes).sum(axis=2).argmin(1)
-                for facet in range(dim + 1)
-            ]
-        )
+        wanted = np.array([on_facet(points, facet) for facet in range(dim + 1)])
+        on_facets = nearest_nodes(wanted, self.element.basix_element.points)
         cells, facets = np.divmod(slots, dim + 1)
         dofs = self._all_dofs[cells[:, None], on_facets[facets]]
         counts = self.add_up(dofs, np.ones(1))
@@ -63,8 +58,7 @@ class Lagrange:
 def _check_continuity(
     mesh: OrderedMesh, slots: np.ndarray, values: np.ndarray, means: np.ndarray
 ) -> None:
-    sum_, count = total(mesh.comm, [values.sum(), values.size])
-    spread = largest(mesh.comm, values - sum_ / max(count, 1))
+    spread = largest(mesh.comm, values - mean(mesh.comm, values))
     jumps = np.abs(values - means) > 1e-8 * spread + 1e-13 * np.abs(values)
     with collective(mesh.comm):
         if jumps.any():

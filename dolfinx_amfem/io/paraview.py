@@ -13,7 +13,7 @@ from dolfinx import cpp
 
 from .._files import replacing
 from .._parallel import collective
-from .._reference import barycentric
+from .._reference import barycentric, nearest_nodes
 from ..domain import Domain
 from ..results import Result
 from ..solvers.solution import Solution
@@ -68,7 +68,7 @@ def _cells(solution: Solution, on_cells: Arrays) -> tuple[str, np.ndarray, Array
     weights = barycentric(nodes[np.argsort(cpp.io.perm_vtk(cell_type, len(nodes)))])
     # VTK takes the volume of a left-handed cell for negative, so two of its corners are swapped.
     swapped = weights[:, [1, 0, *range(2, mesh.dim + 1)]]
-    mirror = np.abs(swapped[:, None] - weights).sum(axis=2).argmin(axis=1)
+    mirror = nearest_nodes(swapped, weights)
     cells = np.arange(mesh.num_owned)
     order = np.where(mesh.determinants[cells, None] < 0, mirror, np.arange(len(nodes)))
     values = point_values(solution, cells, weights)

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._polynomials import Polynomials
-from .._reference import barycentric, broken_like, element
+from .._reference import barycentric, broken_like, element, nearest_nodes
 from ..domain import Domain, as_domain
 
 
@@ -38,7 +38,7 @@ def _fill(target: fem.Function, source: fem.Function, domain: Domain) -> None:
     if host:  # the nodes are symmetric, so reordering the corners permutes them
         orders, kind = np.unique(host.corners, axis=0, return_inverse=True)
         moved = barycentric(nodes)[:, orders].transpose(1, 0, 2)
-        match = np.abs(moved[:, :, None] - barycentric(nodes)).sum(axis=3).argmin(axis=2)
+        match = nearest_nodes(moved, barycentric(nodes))
         values = values[owned[:, None], match[kind]]
     space = domain._space(broken_like(source.ufl_element(), source.ufl_shape))
     broken = fem.Function(space)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import la
 
 from .._mesh.ordered import OrderedMesh
-from .._parallel import total
+from .._parallel import mean
 from .._sampling import Samples
 from .condensation import Condensation, Recovered
 from .floating import pinned_cells
@@ -44,8 +44,7 @@ class TraceSystem:
         """The guess, or else a constant, with the Dirichlet data in place."""
         given = self._samples.dirichlet.values
         if start is None:
-            sum_, count = total(self.mesh.comm, [given.sum(), given.size])
-            start = np.tile(sum_ / max(count, 1) * self._traces.of_one, (self.owned, 1))
+            start = np.tile(mean(self.mesh.comm, given) * self._traces.of_one, (self.owned, 1))
         moments = self._spread(start[: self.owned])
         moments[self._dirichlet] = given @ self._traces.moments
         return moments
