@@ -33,7 +33,7 @@ _LAGGING = 0.2
 # A step that is expected to keep more than this share of the sum is left to Dörfler's marking.
 _TOO_SHORT = 0.7
 # The last leap aims at this share of the goal, for to fall short costs a whole solve.
-_AIM = 0.9
+_AIM = 0.95
 # Thresholds are tried in steps of this many powers of two.
 _RESOLUTION, _TRIALS = 1 / 32, 4096
 

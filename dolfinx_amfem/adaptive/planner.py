@@ -21,6 +21,8 @@ _THETA = 0.7
 _ALGEBRAIC_SHARE = 0.01
 # The last refinement aims at this share of the tolerance, from so many unknowns on.
 _AIM, _WORTH_AIMING = 0.96, 20_000
+# The step before it leaves at least this share of an ordinary step to do.
+_LAST_STEP = 0.7
 # From so many unknowns on, a solve that is left out is worth a less certain step.
 _WORTH_LEAPING = 10_000
 
@@ -83,7 +85,8 @@ class Planner:
         scale = self._steps.scale(solution, estimate) if settings.rtol else math.inf
         goal = max(settings.tol or 0, settings.rtol * scale if settings.rtol else 0)
         # Relative to a solution that is all rounding, no tolerance could ever be met.
-        if eta <= goal or (eta > 0.1 * scale and self._steps.is_at_rest(solution)):
+        may_be_rounding = bool(settings.rtol) and (not history or eta > 0.1 * scale)
+        if eta <= goal or (may_be_rounding and self._steps.is_at_rest(solution)):
             return Plan(converged=True)
         if limit := settings.limit_reached(len(history), solution.dofs):
             # Without a tolerance, to reach max_dofs or max_levels is the goal.
@@ -159,6 +162,11 @@ class Planner:
                 # A smaller θ is not trusted to remove more than the marked part.
                 enough = math.sqrt((1 - (_AIM * goal / eta) ** 2) / min(gain, 1))
                 return min(enough, theta), True
+            if self._settings.theta is None and goal and gain * theta**2 < 1:
+                # A level just short of the goal would cost as much as the last.
+                before_last = (goal / eta) ** 2 / (1 - gain * theta**2) ** _LAST_STEP
+                enough = math.sqrt((1 - before_last) / gain)
+                return min(enough, theta), False
         return theta, False
 
 
