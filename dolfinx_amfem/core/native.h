@@ -9,6 +9,7 @@
 #define PAIRS (D * (D + 1) / 2) /* edges of a cell, and entries of a symmetric matrix */
 #define FOR(i, n) for (int i = 0; i < (n); ++i)
 #define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
 
 static inline double determinant(double A[D][D])
 {

@@ -30,7 +30,8 @@ from .cache import locked
 _PACKAGE = Path(__file__).parent.parent
 _FLAGS = ("-std=c11", "-O3", "-fno-math-errno", "-shared", "-fPIC")
 _EXPORT = re.compile(r"^(void|int64_t) (\w+)\(([^)]*)\)", re.MULTILINE)
-_ARRAYS = {"double", "int8_t", "uint8_t", "int32_t", "int64_t", "uint64_t"}
+_ARRAYS = {"double", "float", "int8_t", "uint8_t", "int32_t", "int64_t", "uint64_t"}
+_NUMPY = {"float": "float32"}
 _INDEX = f"{np.dtype(PETSc.IntType).name}_t"
 _SCALARS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double, "Kernel": ctypes.c_void_p}
 
@@ -98,7 +99,7 @@ def _declare(function: Any, result: str, parameters: str) -> Callable[..., Any]:
     for parameter in parameters.split(","):
         kind, *_, name = parameter.replace("const ", "").replace("*", " ").split()
         is_array = "*" in parameter and kind in _ARRAYS
-        kinds[name] = np.dtype(kind.removesuffix("_t")) if is_array else None
+        kinds[name] = np.dtype(_NUMPY.get(kind, kind.removesuffix("_t"))) if is_array else None
         types.append(ctypes.c_void_p if is_array else _SCALARS[kind])
     function.argtypes = types
     function.restype = None if result == "void" else ctypes.c_int64

@@ -61,3 +61,43 @@ int64_t split_columns(int64_t rows, int64_t first, int64_t width, Index* starts,
   }
   return far;
 }
+
+/* Sum entries of a symmetric matrix, each given once, into the CSR matrix of `owned` rows from
+ * `first` on, and return its size. `starts` is zero and has two entries more than there are rows. */
+int64_t sum_entries(int64_t count, const Index* places, const double* values, int64_t first,
+                    int64_t owned, int64_t* starts, Index* columns, double* sums)
+{
+#define EACH_OWNED(action) \
+  EACH(e, count) if (places[2 * e] >= 0) FOR(side, 1 + (places[2 * e] != places[2 * e + 1])) \
+  { \
+    const int64_t row = places[2 * e + side] - first; \
+    if (row >= 0 && row < owned) \
+      action; \
+  }
+  EACH_OWNED(++starts[row + 2])
+  EACH(r, owned) starts[r + 2] += starts[r + 1];
+  EACH_OWNED((columns[starts[row + 1]] = places[2 * e + !side], sums[starts[row + 1]++] = values[e]))
+
+  int64_t size = 0, next = 0;
+  EACH(r, owned)
+  {
+    for (const int64_t begin = size; next < starts[r + 1]; ++next)
+    {
+      const Index column = columns[next];
+      const double value = sums[next];
+      int64_t place = size;
+      while (place > begin && columns[place - 1] > column)
+        --place;
+      if (place > begin && columns[place - 1] == column)
+      {
+        sums[place - 1] += value;
+        continue;
+      }
+      for (int64_t i = size++; i > place; --i)
+        columns[i] = columns[i - 1], sums[i] = sums[i - 1];
+      columns[place] = column, sums[place] = value;
+    }
+    starts[r + 1] = size;
+  }
+  return size;
+}

@@ -1,13 +1,14 @@
 """PETSc matrices made from CSR arrays, which is far quicker than inserting their entries."""
 
 from contextlib import ExitStack
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx.common import IndexMap
 
-from dolfinx_amfem.core.exchange import Route
+from dolfinx_amfem.core.exchange import Route, block_owners
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import global_indices, offset
 from dolfinx_amfem.mesh.ordered import OrderedMesh
@@ -15,6 +16,17 @@ from dolfinx_amfem.mesh.ordered import OrderedMesh
 from .linear import own
 
 type Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Entries(NamedTuple):
+    """Terms of a symmetric matrix, each given for one of its two places, on any rank.
+
+    Attributes:
+        places: The global row and column of each; -1 for none.
+    """
+
+    places: np.ndarray
+    values: np.ndarray
 
 
 def csr_matrix(stack: ExitStack, mesh: OrderedMesh, owned_columns: int, csr: Csr) -> PETSc.Mat:
@@ -43,6 +55,32 @@ def csr_matrix(stack: ExitStack, mesh: OrderedMesh, owned_columns: int, csr: Csr
             (far[0], far[1][:count].copy(), far[2][:count].copy()),
         )
     return own(stack, PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=mesh.mesh.comm))
+
+
+def summed_matrix(stack: ExitStack, mesh: OrderedMesh, owned: int, entries: Entries) -> PETSc.Mat:
+    """The positive definite matrix of these entries, with so many rows on this rank."""
+    comm, (places, values), first = mesh.comm, entries, offset(mesh.comm, owned)
+    if comm.size > 1:
+        far = np.flatnonzero(((places < first) | (places >= first + owned)) & (places >= 0))
+        owners = block_owners(comm, owned, places.ravel()[far])
+        sent, owners = np.divmod(np.unique(far // 2 * comm.size + owners), comm.size)
+        route = Route(comm, owners)
+        places, values = (np.concatenate([a, route.send(a[sent])]) for a in (places, values))
+    starts, room = np.zeros(owned + 2, np.int64), 2 * len(values)
+    columns, sums = np.empty(room, PETSc.IntType), np.empty(room)
+    count = mesh_loops(mesh.dim).sum_entries(
+        count=len(values),
+        places=places,
+        values=values,
+        first=first,
+        owned=owned,
+        starts=starts,
+        columns=columns,
+        sums=sums,
+    )
+    matrix = csr_matrix(stack, mesh, owned, (starts[:-1], columns[:count], sums[:count]))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
 
 
 def assembled_matrix(

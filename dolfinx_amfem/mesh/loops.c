@@ -128,3 +128,45 @@ void measure_in_metric(int64_t count, const int32_t* cells, const double* x, con
     heights[c] = sqrt(size * fabs(det) / steepest);
   }
 }
+
+/* The share of a slot in its facet, by the weights of the cells. Each slot of the boundary has 1. */
+static inline double share_of(int64_t slot, const int32_t* slots, const double* weights)
+{
+  const double first = weights[slots[0] / CORNERS], second = weights[slots[1] / CORNERS];
+  return (slot == slots[0] ? first : second) / (first + (slots[0] != slots[1]) * second);
+}
+
+/* For each facet, the weighted mean of the rows of its slots. */
+void average_slots(int64_t count, const int32_t* facet_slots, const double* weights, int64_t width,
+                   const double* rows, double* means)
+{
+  EACH(f, count)
+  {
+    const int32_t* slots = facet_slots + 2 * f;
+    const double share = share_of(slots[0], slots, weights);
+    FOR(i, width)
+      means[width * f + i] = share * rows[width * slots[0] + i] + (1 - share) * rows[width * slots[1] + i];
+  }
+}
+
+/* Give each slot its share of its facet's row, times the sign of its place in the cell. A cell's
+ * `parts` are `stride` entries after the last one's. */
+void divide_facets(int64_t count, const int32_t* cell_facets, const int32_t* facet_slots,
+                   const double* weights, const double* signs, int64_t width, const double* rows,
+                   int64_t stride, double* parts)
+{
+  EACH(c, count) FOR(a, CORNERS)
+  {
+    const int64_t f = cell_facets[CORNERS * c + a];
+    const double share = signs[a] * share_of(CORNERS * c + a, facet_slots + 2 * f, weights);
+    FOR(i, width) parts[stride * c + width * a + i] = share * rows[width * f + i];
+  }
+}
+
+/* The first and the last slot of each facet. */
+void list_slots(int64_t count, const int32_t* cell_facets, int32_t* facet_slots)
+{
+  for (int64_t slot = CORNERS * count - 1; slot >= 0; --slot)
+    facet_slots[2 * (int64_t)cell_facets[slot]] = slot;
+  EACH(slot, CORNERS * count) facet_slots[2 * (int64_t)cell_facets[slot] + 1] = slot;
+}

@@ -6,7 +6,7 @@ to any kernel. Local facet i lies opposite corner i; `slot` (dim + 1) * cell + i
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -17,6 +17,7 @@ from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import global_indices
 
 
+@cache
 def corners_of_facets(dim: int) -> np.ndarray:
     """Row i lists the corners of local facet i."""
     return np.array([np.delete(np.arange(dim + 1), i) for i in range(dim + 1)])
@@ -61,15 +62,16 @@ class OrderedMesh:
         self.cell_facets = topology.connectivity(self.dim, self.dim - 1).array.reshape(
             -1, self.dim + 1
         )
-        facets = self.cell_facets.ravel()
-        slots = np.arange(len(facets), dtype=np.int32)
         num_facets = self.facet_map.size_local + self.facet_map.num_ghosts
         self.facet_slots = np.empty((num_facets, 2), np.int32)
-        self.facet_slots[facets[::-1], 0] = slots[::-1]
-        self.facet_slots[facets, 1] = slots
+        mesh_loops(self.dim).list_slots(
+            count=len(self.cells), cell_facets=self.cell_facets, facet_slots=self.facet_slots
+        )
         alone = self.facet_slots[:, 0] == self.facet_slots[:, 1]
         # The far side of a ghost cell looks like boundary, so its owner decides.
-        self.boundary = np.flatnonzero(self.with_ghosts(alone[self.cell_facets[: self.num_owned]]))
+        self.boundary = np.flatnonzero(
+            self.with_ghosts(alone.take(self.cell_facets[: self.num_owned]))
+        )
 
     def with_ghosts(self, rows: np.ndarray) -> np.ndarray:
         """Extend rows for the owned cells by those of the ghost cells. Collective."""

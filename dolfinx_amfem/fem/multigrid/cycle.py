@@ -12,14 +12,17 @@ from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.linear import cholesky, own
 from dolfinx_amfem.fem.sparse import csr_matrix
+from dolfinx_amfem.fem.symmetric import Symmetric
 from dolfinx_amfem.mesh.genealogy import coarsen
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
-from .smoother import STRETCHED, GroupSmoother
+from .smoother import STRETCHED, Smoother
 
 # Up to so many vertices the coarsest level is factorised, and beyond it goes to GAMG. That copes
 # badly with stretched cells and with contrast, so there a larger factorisation pays.
 _FACTORISED, _FACTORISED_IF_HARD = {2: 60_000, 3: 6_000}, {2: 1_000_000, 3: 60_000}
+# Up to so many in 3D, nested dissection takes longer than it saves over minimum fill.
+_QUICKLY_ORDERED = 25_000
 # Below so many, a further level saves less than it costs.
 _SMALL = {2: 3_000, 3: 800}
 # Steps are merged into one level until they have coarsened so much, ...
@@ -35,17 +38,17 @@ class FineLevel(NamedTuple):
 
     Attributes:
         matrix: The system.
-        stretch: For each owned node, a block of unknowns, how far its cells are from well-shaped.
-        block: The unknowns of a node.
+        operator: The same for PETSc.
+        stretch: For each owned node, how far its cells are from well-shaped.
         interpolation: From P1.
         on_vertices: The Galerkin operator on P1.
         ends: The genealogy of P1's unknowns, if any.
         has_contrast: Whether the permeability is far from uniform.
     """
 
-    matrix: PETSc.Mat
+    matrix: Symmetric
+    operator: PETSc.Mat
     stretch: np.ndarray
-    block: int
     interpolation: PETSc.Mat
     on_vertices: PETSc.Mat
     ends: np.ndarray | None
@@ -71,24 +74,29 @@ class Multigrid:
                 matrix = own(stack, self._interpolations.pop().matMult(matrix))
             self._interpolations.append(matrix)
             is_short = matrix.getSize()[0] < _WORTH_A_LEVEL * size
-        self._operators = [fine.matrix, fine.on_vertices]
+        self.operators = [fine.operator, fine.on_vertices]
         for matrix in self._interpolations[1:]:
-            self._operators.append(own(stack, self._operators[-1].ptap(matrix)))
+            self.operators.append(own(stack, self.operators[-1].ptap(matrix)))
 
-        self._smoothers = []
-        if anywhere(mesh.comm, (stretch := fine.stretch) > STRETCHED):
-            block = fine.block
-            for matrix, interpolation in zip(self._operators, self._interpolations, strict=False):
-                self._smoothers.append(GroupSmoother(stack, matrix, block, stretch))
-                stretch, block = _inherited(stack, interpolation, stretch.repeat(block)), 1
-        self._is_hard = fine.has_contrast or bool(self._smoothers)
+        is_stretched = anywhere(mesh.comm, (stretch := fine.stretch) > STRETCHED)
+        self._is_hard = fine.has_contrast or is_stretched
+        self._smoothers: list[Smoother] = []
+        for operator, interpolation in zip(self.operators, self._interpolations, strict=False):
+            rows = Symmetric.of(mesh, operator) if self._smoothers else fine.matrix
+            self._smoothers.append(
+                Smoother(stack, rows, operator, stretch if is_stretched else None)
+            )
+            if is_stretched:
+                stretch = _inherited(stack, interpolation, stretch.repeat(rows.size))
 
     def options(self) -> dict[str, Any]:
         """The PETSc options of the cycle."""
-        comm, dim, size = self._mesh.comm, self._mesh.dim, self._operators[-1].getSize()[0]
+        comm, dim, size = self._mesh.comm, self._mesh.dim, self.operators[-1].getSize()[0]
         solver: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "gamg"}
         if size <= (_FACTORISED_IF_HARD if self._is_hard else _FACTORISED)[dim]:
             solver = cholesky(comm, dim)
+            if dim == 3 and size <= _QUICKLY_ORDERED and "mat_mumps_icntl_7" in solver:
+                solver["mat_mumps_icntl_7"] = 2
         elif self._is_hard:
             solver["pc_gamg_threshold"] = 0.05
         if (stride := min(_stride(comm, size), comm.size)) > 1:
@@ -96,22 +104,18 @@ class Multigrid:
             solver |= {"ksp_type": "preonly", "pc_type": "telescope"}
             solver["pc_telescope_reduction_factor"] = stride
         coarse = {f"mg_coarse_{name}": value for name, value in solver.items()}
-        smoother: dict[str, Any] = {"ksp_type": "richardson", "ksp_max_it": 1}
-        if not self._smoothers:
-            # Any ω but 1 also keeps PETSc from its sweep by blocks, which takes twice as long.
-            smoother |= {"pc_type": "sor", "pc_sor_omega": 1.15}
-        return {f"mg_levels_{name}": value for name, value in smoother.items()} | coarse
+        return {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1} | coarse
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make a preconditioner the cycle."""
         pc.setType("mg")
-        pc.setMGLevels(count := len(self._operators))
+        pc.setMGLevels(count := len(self.operators))
         for depth, matrix in enumerate(self._interpolations):
             pc.setMGInterpolation(count - 1 - depth, matrix)
-            pc.getMGSmoother(count - 2 - depth).setOperators(self._operators[depth + 1])
+            pc.getMGSmoother(count - 2 - depth).setOperators(self.operators[depth + 1])
         for depth, smoother in enumerate(self._smoothers):
             down, up = pc.getMGSmootherDown(level := count - 1 - depth), pc.getMGSmootherUp(level)
-            up.setOperators(self._operators[depth])
+            up.setOperators(self.operators[depth])
             smoother.attach(down.getPC(), is_first=True)
             smoother.attach(up.getPC(), is_first=False)
 

@@ -1,118 +1,133 @@
-"""A smoother for stretched cells: exact solves on the groups of strongly coupled unknowns."""
+"""Symmetric Gauss-Seidel, with exact solves on the strongly coupled unknowns of stretched cells."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_amfem.core.exchange import Lookup
-from dolfinx_amfem.core.native import load
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.linear import cholesky, own
+from dolfinx_amfem.fem.symmetric import Symmetric, block_loops
 
 # A link is strong from this share of √(a_ii a_jj) on, between nodes of more than this stretch.
 _THRESHOLD, STRETCHED = 0.14, 2.3
-# The strongest are joined first, until a group has so many nodes.
-_CAP = 2048
-# Where that or the partition cuts links, further groups reach so many links to either side.
-_OVERLAP = 4
+# The strongest are joined first, until a group has so many nodes for each unit of the squared
+# stretch, or so many in all.
+_PER_STRETCH, _CAP = 3, 2048
+# Where the partition cuts links, or that limit does beyond this stretch, further groups reach so
+# many links to either side.
+_BRIDGED, _OVERLAP = 10, 4
+_RELAXATION = 1.15
+
+type _Solve = Callable[..., None]
 
 
-class GroupSmoother:
-    """Symmetric Gauss-Seidel by groups. It lives as long as a stack.
+class Smoother:
+    """The smoother of one level. It lives as long as a stack. Collective.
 
     Args:
         stack: Destroys its PETSc objects.
-        matrix: A symmetric positive definite matrix with whole blocks.
-        size: The unknowns of a node.
-        stretch: For each owned node, how far its cells are from well-shaped; 1 if not at all.
+        matrix: A positive definite matrix.
+        operator: The same for PETSc.
+        stretch: For each owned node, how far its cells are from well-shaped; None if none is.
     """
 
-    def __init__(self, stack: ExitStack, matrix: PETSc.Mat, size: int, stretch: np.ndarray) -> None:
-        rows, comm = _Rows(matrix, size), matrix.comm.tompi4py()
-        scales, flagged = own(stack, matrix.getDiagonal()).array_r ** -0.5, stretch > STRETCHED
-        links = rows.strong_links(scales, flagged)
-        leaders = rows.join(links)
-        self._matrix, self._residual = matrix, own(stack, matrix.createVecLeft())
-        self._stages: list[Any] = [_Sweeps(rows, leaders, np.arange(rows.count))]
+    def __init__(
+        self, stack: ExitStack, matrix: Symmetric, operator: PETSc.Mat, stretch: np.ndarray | None
+    ) -> None:
+        self._operator, self._size = operator, matrix.size
+        self._bridges: list[tuple[np.ndarray, _Solve]] = []
+        if stretch is None:
+            self._sweeps = _sweeps(matrix, np.arange(matrix.count, dtype=np.int32), _RELAXATION)
+            return
+        scales, flagged = np.einsum("aii->ai", matrix.diagonal) ** -0.5, stretch > STRETCHED
+        links = _strong_links(matrix, scales, flagged)
+        caps = np.minimum(_PER_STRETCH * stretch**2, _CAP).astype(np.int32)
+        leaders = _join(matrix, links, caps)
+        self._sweeps = _sweeps(matrix, leaders, _RELAXATION)
 
-        cut = links[leaders[links[:, 0]] != leaders[links[:, 1]]]
-        if anywhere(comm, len(cut)):
-            hops = _hops(rows.count, links, cut)
+        ends = leaders.take(links)
+        cut = links[ends[:, 0] != ends[:, 1]]
+        cut = cut[(stretch[cut] > _BRIDGED).any(axis=1)]
+        if anywhere(matrix.comm, len(cut)):
+            hops = _hops(matrix.count, links, cut)
             turns = np.maximum(hops[links[:, 0]], hops[links[:, 1]])
             near = np.flatnonzero(turns <= _OVERLAP)
-            leaders = rows.join(
-                np.concatenate([cut, links[near[np.argsort(turns[near], kind="stable")]]])
+            across = np.concatenate([cut, links[near[np.argsort(turns[near], kind="stable")]]])
+            part = matrix.part(is_near := hops <= _OVERLAP)
+            places = np.cumsum(is_near, dtype=np.int32) - 1
+            self._add_bridge(
+                is_near, _sweeps(part, _join(part, places[across], caps[is_near]), 1.0)
             )
-            self._stages.append(_Sweeps(rows, leaders, np.flatnonzero(hops <= _OVERLAP)))
-        if comm.size > 1:
-            tied = _tied_to_other_ranks(matrix, rows.csr, scales) // size
-            if anywhere(comm, flagged[tied]):
-                is_near = _hops(rows.count, links, tied[flagged[tied]]) <= _OVERLAP
-                self._stages.append(_Crossing(stack, matrix, np.flatnonzero(is_near.repeat(size))))
+        if matrix.comm.size > 1:
+            tied = _tied_to_other_ranks(matrix, scales)
+            if anywhere(matrix.comm, flagged[tied]):
+                is_near = _hops(matrix.count, links, tied[flagged[tied]]) <= _OVERLAP
+                self._add_bridge(is_near, _factorised(stack, matrix.part(is_near)))
+        if self._bridges:
+            self._residual = own(stack, operator.createVecLeft())
 
     def attach(self, pc: PETSc.PC, is_first: bool) -> None:
         """Make a preconditioner the smoother before the coarse level, or its transpose after."""
         pc.setType("python")
-        pc.setPythonContext(
-            SimpleNamespace(apply=partial(self._apply, self._stages[:: 1 if is_first else -1]))
-        )
+        pc.setPythonContext(SimpleNamespace(apply=self._before if is_first else self._after))
 
-    def _apply(self, stages: list[Any], _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _add_bridge(self, is_chosen: np.ndarray, solve: _Solve) -> None:
+        self._bridges.append((np.flatnonzero(is_chosen.repeat(self._size)), solve))
+
+    def _before(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._sweeps(right=right.array_r, solution=solution.array_w)
+        for rows, solve in self._bridges:
+            self._operator.mult(solution, self._residual)
+            change = right.array_r[rows] - self._residual.array_r[rows]
+            solve(right=change, solution=change)
+            solution.array[rows] += change
+
+    def _after(self, pc: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if not self._bridges:
+            return self._before(pc, right, solution)
         solution.set(0.0)
-        stages[0].improve(right.array_r, solution.array)
-        for stage in stages[1:]:
-            self._matrix.mult(solution, self._residual)
+        right.copy(self._residual)
+        for rows, solve in self._bridges[::-1]:
+            change = self._residual.array_r[rows]
+            solve(right=change, solution=change)
+            solution.array[rows] += change
+            self._operator.mult(solution, self._residual)
             self._residual.aypx(-1.0, right)
-            stage.improve(self._residual.array_r, solution.array)
+        self._sweeps(right=self._residual.array_r, solution=self._residual.array)
+        solution.axpy(1.0, self._residual)
 
 
-class _Rows:
-    """This rank's rows of a matrix, by nodes."""
+def _strong_links(matrix: Symmetric, scales: np.ndarray, flagged: np.ndarray) -> np.ndarray:
+    """The pairs of nodes, roughly the strongest first."""
+    links, strengths = np.empty_like(matrix.near.pairs), np.empty(len(matrix.near.pairs))
+    found = block_loops(matrix.size).list_links(
+        scales=scales,
+        flagged=flagged.view(np.uint8),
+        threshold=_THRESHOLD,
+        links=links,
+        strengths=strengths,
+        **matrix.near.arguments(),
+    )
+    return links.take(np.argsort((-20 * strengths[:found]).astype(np.int8), kind="stable"), axis=0)
 
-    def __init__(self, matrix: PETSc.Mat, size: int) -> None:
-        self.loops = load("fem/multigrid/smoother.c", D=2, M=size)
-        self.csr = starts, columns, self.values = matrix.getValuesCSR()
-        columns -= matrix.getOwnershipRange()[0]
-        self.size, self.count, self.blocks = (
-            size,
-            (len(starts) - 1) // size,
-            len(columns) // size**2,
-        )
-        self.pattern = {"count": self.count, "starts": starts, "columns": columns}
 
-    def strong_links(self, scales: np.ndarray, flagged: np.ndarray) -> np.ndarray:
-        """The pairs of nodes, roughly the strongest first."""
-        links, strengths = np.empty((self.blocks // 2, 2), np.int32), np.empty(self.blocks // 2)
-        found = self.loops.list_links(
-            values=self.values,
-            scales=scales,
-            flagged=flagged.view(np.uint8),
-            threshold=_THRESHOLD,
-            links=links,
-            strengths=strengths,
-            **self.pattern,
-        )
-        return links.take(
-            np.argsort((-20 * strengths[:found]).astype(np.int8), kind="stable"), axis=0
-        )
-
-    def join(self, links: np.ndarray) -> np.ndarray:
-        """The leader of each node's group."""
-        leaders, sizes = np.empty((2, self.count), np.int32)
-        self.loops.join_nodes(
-            count=self.count,
-            num_links=len(links),
-            links=links,
-            cap=_CAP,
-            sizes=sizes,
-            leaders=leaders,
-        )
-        return leaders
+def _join(matrix: Symmetric, links: np.ndarray, caps: np.ndarray) -> np.ndarray:
+    """The leader of each node's group."""
+    leaders, sizes = np.empty((2, matrix.count), np.int32)
+    block_loops(matrix.size).join_nodes(
+        count=matrix.count,
+        num_links=len(links),
+        links=links,
+        caps=caps.copy(),
+        sizes=sizes,
+        leaders=leaders,
+    )
+    return leaders
 
 
 def _hops(count: int, links: np.ndarray, seeds: np.ndarray) -> np.ndarray:
@@ -126,74 +141,82 @@ def _hops(count: int, links: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     return hops
 
 
-class _Sweeps:
-    """The factorised groups of some nodes."""
+def _sweeps(matrix: Symmetric, leaders: np.ndarray, relaxation: float) -> _Solve:
+    """A forward and a backward sweep over this rank's groups."""
+    loops, count, size = block_loops(matrix.size), matrix.count, matrix.size
 
-    def __init__(self, rows: _Rows, leaders: np.ndarray, nodes: np.ndarray) -> None:
-        nodes = nodes[np.argsort(leaders[nodes], kind="stable")]
-        bounds = np.flatnonzero(np.diff(leaders[nodes], prepend=-1, append=-2)).astype(np.int32)
-        starts, room, used = np.empty(len(nodes) + 1, np.int64), rows.blocks, -1
-        while used < 0:
-            groups = {"groups": len(bounds) - 1, "bounds": bounds, "order": nodes.astype(np.int32)}
-            room, places = 4 * room, np.full(rows.count, -1, np.int32)
-            places[nodes], factor_rows = np.arange(len(nodes)), np.empty(room, np.int32)
-            used = rows.loops.order_groups(
-                places=places,
-                room=room,
-                factor_starts=starts,
-                factor_rows=factor_rows,
-                **groups,
-                **rows.pattern,
-            )
-        factors = groups | {
-            "factor_starts": starts,
-            "factor_rows": factor_rows[:used].copy(),
-            "factor": np.zeros(used * rows.size**2),
-            "pivots": np.empty(len(nodes) * rows.size**2),
-            "earlier_starts": np.empty(len(nodes) + 1, np.int64),
-            "earlier_places": np.empty(rows.blocks // 2, np.int32),
-            "earlier": np.empty(rows.blocks // 2 * rows.size**2),
+    def by_leader(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        starts, order = np.zeros(count + 2, np.int32), np.empty(len(rows), np.int32)
+        loops.sort_by_leader(
+            count=count,
+            leaders=leaders,
+            num_rows=len(rows),
+            width=rows.shape[1],
+            rows=rows,
+            starts=starts,
+            sorted=order,
+        )
+        return starts, order
+
+    node_starts, nodes = by_leader(np.arange(count, dtype=np.int32)[:, None])
+    pair_starts, order = by_leader(matrix.near.pairs)
+    room, sizes, is_done = len(order) + 1, np.zeros(2, np.int64), False
+    while not is_done:
+        room *= 4
+        steps = {
+            "count": count,
+            "scales": matrix.diagonal.copy(),
+            "ends": np.empty((room, 2), np.int32),
+            "factors": np.empty((room, size, size), np.float32),
         }
-        rows.loops.factorise_groups(values=rows.values, places=places, **rows.pattern, **factors)
-        x, rest = np.empty((2, len(nodes) * rows.size))
-        self._sweep = partial(rows.loops.sweep, x=x, rest=rest, **factors)
-
-    def improve(self, residual: np.ndarray, solution: np.ndarray) -> None:
-        self._sweep(right=residual, solution=solution)
-
-
-def _tied_to_other_ranks(
-    matrix: PETSc.Mat, csr: tuple[np.ndarray, ...], scales: np.ndarray
-) -> np.ndarray:
-    """The rows that have a strong link to another rank. Collective."""
-    starts, columns, values = csr
-    far = np.flatnonzero((columns < 0) | (columns >= len(scales)))
-    rows = np.searchsorted(starts, far, side="right") - 1
-    there = Lookup(
-        matrix.comm.tompi4py(), len(scales), columns[far] + matrix.getOwnershipRange()[0]
+        is_done = loops.list_steps(
+            leaders=leaders,
+            node_starts=node_starts,
+            nodes=nodes,
+            pair_starts=pair_starts,
+            order=order,
+            **matrix.near._asdict(),
+            relaxation=relaxation,
+            slots=np.empty(count, np.int32),
+            fill_room=room // 4,
+            rows=np.empty(room // 4, np.int32),
+            fill=np.empty((room // 4, size, size)),
+            room=room,
+            sizes=sizes,
+            **steps,
+        )
+    return partial(
+        loops.sweep,
+        num_steps=int(sizes[0]),
+        weight=relaxation * (2 - relaxation),
+        num_slots=int(sizes[1]),
+        w=np.empty(size * sizes[1]),
+        **steps,
     )
-    return rows[np.abs(values[far]) * scales[rows] * there(scales) >= _THRESHOLD]
 
 
-class _Crossing:
-    """The nodes near strong links between ranks, which one parallel factorisation solves for."""
+def _tied_to_other_ranks(matrix: Symmetric, scales: np.ndarray) -> np.ndarray:
+    """The nodes that have a strong link to another rank. Collective."""
+    here, there = matrix.far.pairs.T
+    strengths = scales[here, :, None] * matrix.far.blocks * matrix.at_ghosts(scales)[there, None]
+    return here[(np.abs(strengths) >= _THRESHOLD).any(axis=(1, 2))]
 
-    def __init__(self, stack: ExitStack, matrix: PETSc.Mat, rows: np.ndarray) -> None:
-        self._rows = rows
-        chosen = (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        indices = own(stack, PETSc.IS().createGeneral(chosen, matrix.comm))
-        part = own(stack, matrix.createSubMatrix(indices, indices))
-        part.setOption(PETSc.Mat.Option.SPD, True)
-        self._pc = own(stack, PETSc.PC().create(matrix.comm))
-        self._pc.setOperators(part)
-        self._pc.setType(cholesky(matrix.comm.tompi4py(), 2)["pc_type"])
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            self._pc.setFactorSolverType("mumps")
-            self._pc.setFactorSetUpSolverType()
-            self._pc.getFactorMatrix().setMumpsIcntl(14, 300)  # per cent of spare workspace
-        self._solution, self._right = (own(stack, vector) for vector in part.createVecs())
 
-    def improve(self, residual: np.ndarray, solution: np.ndarray) -> None:
-        self._right.array[:] = residual[self._rows]
-        self._pc.apply(self._right, self._solution)
-        solution[self._rows] += self._solution.array_r
+def _factorised(stack: ExitStack, matrix: Symmetric) -> _Solve:
+    """One parallel factorisation. Collective."""
+    assembled = matrix.assembled(stack)
+    pc = own(stack, PETSc.PC().create(matrix.comm))
+    pc.setOperators(assembled)
+    pc.setType(cholesky(matrix.comm, 2)["pc_type"])
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(14, 300)  # per cent of spare workspace
+    found, given = (own(stack, vector) for vector in assembled.createVecs())
+
+    def solve(right: np.ndarray, solution: np.ndarray) -> None:
+        given.array[:] = right
+        pc.apply(given, found)
+        solution[:] = found.array_r
+
+    return solve

@@ -40,9 +40,10 @@ def pulled_back_force(
 
 
 class Distance:
-    """‖K^(−1/2)(σ + K(∇s − b))‖² on some cells, for s of a degree above the flux's order.
+    """‖K^(−1/2)(σ + K(∇s − b))‖² on some cells.
 
-    A potential is given by a row of Lagrange coefficients for each of these cells.
+    A potential s is given by a row of Lagrange coefficients for each of these cells. Its degree is
+    by default one above the flux's order.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class Distance:
         if samples.body_force is not None:
             self._forces = pulled_back_force(mesh, samples, self._cells)
         varies = max(given, self._forces.shape[1]) > 1
-        rule_degree = elements.data_degree if varies else 2 * self.degree - 2
+        rule_degree = elements.data_degree if varies else 2 * max(self.degree - 1, elements.degree)
         self._roots = np.sqrt(quadrature(dim, rule_degree).weights / math.factorial(dim))
         self._gradients, self._fluxes = _tables(elements, self.degree, rule_degree)
         self._by_point = np.ascontiguousarray(self._gradients.transpose(1, 2, 0))

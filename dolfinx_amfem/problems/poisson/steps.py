@@ -51,7 +51,7 @@ class MixedSteps(Steps[Solution]):
         problem = self.problem
         if earlier is None:  # compile now what later levels need to start from this one
             elements = Elements(problem.family, problem.degree, domain.mesh.topology.dim)
-            distance_loops(elements, elements.order + 1)
+            distance_loops(elements, elements.order)
         if self._estimator == "guaranteed":  # the bound would need a solve to repair the balance
             accuracy = None
         return solve_from(
@@ -104,7 +104,8 @@ class MixedSteps(Steps[Solution]):
             size += np.abs(samples.body_force).max(axis=(1, 2)) * mesh.diameters
         slopes = 1e-13 * size / heights + 4 * np.spacing(abs(samples.level)) / diameters
         noise = (slopes**2 * mesh.volumes)[: mesh.num_owned]
-        if anywhere(mesh.comm, Distance(mesh, samples).squares(flux, None) > noise):
+        distance = Distance(mesh, samples, degree=samples.elements.order)
+        if anywhere(mesh.comm, distance.squares(flux, None) > noise):
             return False
         if samples.reaction is not None:
             noise += (

@@ -13,6 +13,7 @@ from dolfinx_amfem.fem.linear import LinearSolver, SolveError
 from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
 from dolfinx_amfem.fem.reference import barycentric, basis
 from dolfinx_amfem.fem.sparse import assembled_matrix, csr_matrix
+from dolfinx_amfem.fem.symmetric import Symmetric
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.poisson.samples import Discrete, OnFacets, Samples
 
@@ -122,9 +123,9 @@ class Potentials:
         columns = global_indices(mesh.vertex_map)[mesh.cells[cells]][weights > 0]
         csr = np.append(0, np.cumsum((weights > 0).sum(axis=1))), columns, weights[weights > 0]
         fine = FineLevel(
-            matrix=matrix,
+            matrix=Symmetric.of(mesh, matrix),
+            operator=matrix,
             stretch=stretch[: space.owned],
-            block=1,
             interpolation=csr_matrix(stack, mesh, mesh.vertex_map.size_local, csr),
             on_vertices=assembled_matrix(stack, mesh, mesh.vertex_map, mesh.cells, on_corners),
             ends=self._mesh_state.edge_ends,

@@ -10,8 +10,6 @@
 
 #define NV (NZ + NU)
 #define NT (CORNERS * M)
-#define BLOCKS (2 * D + 1) /* the facets that one facet can be coupled to */
-
 #define NR (REACTS ? NU : 0)
 
 /* The first `rows` rows of the mass matrix. `tensors` holds a reference matrix for each entry of
@@ -94,45 +92,71 @@ static inline void react(const int32_t* cell, const double* x, const double* rea
   }
 }
 
-/* The facets coupled to each owned facet, as rising global indices padded with -1, and the start
- * of each row of the matrix. A fixed facet is coupled to itself alone. */
-void couple_facets(int64_t count, const int32_t* facet_slots, const int32_t* cell_facets,
-                   const int64_t* numbers, const uint8_t* fixed, int64_t* coupled, int64_t* starts)
+/* Add Bᵀ S B to the sums, where B takes the values at `size` nodes to a cell's traces. */
+static inline void add_restricted(Sums* sums, double S[NT][NT], int size, const Index* nodes,
+                                  const double* B, int width)
 {
-  starts[0] = 0;
-  EACH(f, count)
+  double SB[size][NT], diagonal[size];
+  FOR(a, size)
   {
-    int64_t* row = coupled + BLOCKS * f;
-    const int32_t* slot = facet_slots + 2 * f;
-    int size = 1;
-    row[0] = numbers[f];
-    FOR(side, fixed[f] ? 0 : 1 + (slot[0] != slot[1])) FOR(k, CORNERS)
+    FOR(t, NT) SB[a][t] = 0;
+    FOR(s, NT) FOR(t, NT) SB[a][t] += B[width * s + a] * S[s][t];
+    for (int b = a; b >= 0; --b)
     {
-      const int32_t other = cell_facets[slot[side] - slot[side] % CORNERS + k];
-      if (other == f || fixed[other])
-        continue;
-      int place = size++;
-      for (; place > 0 && row[place - 1] > numbers[other]; --place)
-        row[place] = row[place - 1];
-      row[place] = numbers[other];
+      double sum = 0;
+      FOR(t, NT) sum += SB[a][t] * B[width * t + b];
+      if (a == b)
+        diagonal[a] = sum;
+      if (a == b || !IS_ROUNDING(sum, diagonal[a], diagonal[b]))
+        add_entry(sums, nodes[a], nodes[b], sum);
     }
-    for (int k = size; k < BLOCKS; ++k)
-      row[k] = -1;
-    FOR(i, M) starts[M * f + i + 1] = starts[M * f + i] + M * size;
   }
 }
 
-/* Add the Schur complements of the cells to the rows of the owned facets. `outflow` takes flux
- * coefficients to outflows. A pinned cell gets a spring on its trace number `pin`. `linear` takes
- * values at the corners to traces, and `on_corners` receives each complement in that basis. */
-void condense(int64_t count, const int32_t* cells, const double* x, const double* resistance,
-              int64_t points, int64_t width, const double* tensors, const double* outflow,
-              const double* reaction, int64_t reaction_points, const double* masses,
-              const int32_t* cell_facets, int64_t owned_facets, const int64_t* numbers,
-              const uint8_t* fixed, const uint8_t* pinned, int64_t pin, const double* linear,
-              const int64_t* coupled, const int64_t* starts, Index* columns, double* values,
-              double* on_corners)
+/* Add a cell's part of the matrix on P1. Its facets may have different nodes at one corner.
+ * `linear` takes the values at the corners to traces. */
+static inline void add_on_nodes(Sums* sums, double S[NT][NT], const int32_t* facet,
+                                const Index* facet_nodes, const double* linear)
 {
+#define NODE(a, corner) facet_nodes[D * (int64_t)facet[a] + (corner) - ((corner) > (a))]
+  Index nodes[CORNERS * D];
+  int size = CORNERS, differ = 0;
+  FOR(corner, CORNERS) nodes[corner] = NODE(!corner, corner);
+  FOR(a, CORNERS) FOR(corner, CORNERS) differ |= corner != a && NODE(a, corner) != nodes[corner];
+  if (!differ)
+  {
+    add_restricted(sums, S, CORNERS, nodes, linear, CORNERS);
+    return;
+  }
+  double B[NT][CORNERS * D] = {{0}};
+  FOR(a, CORNERS) FOR(corner, CORNERS) if (corner != a)
+  {
+    int b = nodes[corner] == NODE(a, corner) ? corner : CORNERS;
+    while (b < size && nodes[b] != NODE(a, corner))
+      ++b;
+    nodes[b] = NODE(a, corner), size += b == size;
+    FOR(i, M) B[M * a + i][b] = linear[CORNERS * (M * a + i) + corner];
+  }
+  add_restricted(sums, S, size, nodes, B[0], CORNERS * D);
+}
+
+/* Condense the cells into a matrix of symmetric.c, whose `diagonal` starts as zero. The pairs of
+ * owned facets go to the front of `room` places, and those with a ghost to the end; `sizes` receives
+ * both numbers. `outflow` takes flux coefficients to outflows. A fixed facet is coupled to no other.
+ * A pinned cell gets a spring on its trace number `pin`, and `spring_slots`, which rise and end
+ * with -1, get theirs. The first `owned_cells` are summed on P1 too; returns 0 if that table is
+ * too small. */
+int64_t condense(int64_t count, const int32_t* cells, const double* x, const double* resistance,
+                 int64_t points, int64_t width, const double* tensors, const double* outflow,
+                 const double* reaction, int64_t reaction_points, const double* masses,
+                 const int32_t* cell_facets, int64_t owned_facets, const uint8_t* fixed,
+                 const uint8_t* pinned, int64_t pin, const int64_t* spring_slots,
+                 const double* springs, double* diagonal, int64_t room, int32_t* pairs,
+                 double* blocks, int64_t* sizes, int64_t owned_cells, const Index* facet_nodes,
+                 const double* linear, int64_t slots, int64_t spread, Index* places, double* values)
+{
+  Sums sums = {slots, spread, 0, places, values};
+  int64_t near = 0, far = room;
   EACH(c, count)
   {
     double A[(NZ + NR) * NV], W[NZ][NZ + NT + NR], S[NT][NT] = {{0}};
@@ -168,28 +192,33 @@ void condense(int64_t count, const int32_t* cells, const double* x, const double
       S[pin][pin] *= 2;
     FOR(a, CORNERS) if (fixed[facet[a]])
       FOR(i, M) FOR(t, NT) if (t / M != a) S[M * a + i][t] = S[t][M * a + i] = 0;
+    for (; *spring_slots >= 0 && *spring_slots < CORNERS * (c + 1); ++spring_slots, springs += M * M)
+      FOR(i, M) FOR(j, M) S[*spring_slots % CORNERS * M + i][*spring_slots % CORNERS * M + j] += springs[M * i + j];
 
-    FOR(a, CORNERS)
+    if (c < owned_cells && 5 * (sums.used + PAIRS * CORNERS * D) > 4 * slots)
+      return 0;
+    if (c < owned_cells)
+      add_on_nodes(&sums, S, facet, facet_nodes, linear);
+    FOR(a, CORNERS) FOR(i, M) FOR(j, M)
+      diagonal[M * (M * (int64_t)facet[a] + i) + j] += S[M * a + i][M * a + j];
+    FOR(a, CORNERS) FOR(b, a)
     {
-      double row[NT] = {0}, sums[CORNERS] = {0};
-      FOR(s, NT) FOR(t, NT) row[t] += linear[CORNERS * s + a] * S[s][t];
-      FOR(t, NT) FOR(b, CORNERS) sums[b] += row[t] * linear[CORNERS * t + b];
-      FOR(b, CORNERS) on_corners[CORNERS * (CORNERS * c + a) + b] = sums[b];
-    }
-    FOR(a, CORNERS) if (facet[a] < owned_facets)
-      FOR(b, CORNERS) if (a == b || !(fixed[facet[a]] || fixed[facet[b]]))
+      const int low = facet[a] < facet[b] ? a : b, high = a + b - low;
+      const int is_near = facet[high] < owned_facets;
+      const int64_t e = is_near ? near : far - 1;
+      int counts = 0;
+      pairs[2 * e] = facet[low], pairs[2 * e + 1] = facet[high];
+      FOR(i, M) FOR(j, M)
       {
-        const int64_t* row = coupled + BLOCKS * (int64_t)facet[a];
-        int place = 0;
-        FOR(k, BLOCKS) place += row[k] >= 0 && row[k] < numbers[facet[b]];
-        FOR(i, M) FOR(j, M)
-        {
-          const int64_t entry = starts[M * (int64_t)facet[a] + i] + M * place + j;
-          columns[entry] = M * numbers[facet[b]] + j;
-          values[entry] += S[M * a + i][M * b + j];
-        }
+        const int s = M * low + i, t = M * high + j;
+        blocks[M * (M * e + i) + j] = S[s][t];
+        counts |= !IS_ROUNDING(S[s][t], S[s][s], S[t][t]);
       }
+      near += counts & is_near, far -= counts & !is_near & (facet[low] < owned_facets);
+    }
   }
+  sizes[0] = near, sizes[1] = room - far;
+  return 1;
 }
 
 /* Add the flux and the potential that belong to the traces and to `scale` times the source's

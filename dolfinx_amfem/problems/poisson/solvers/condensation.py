@@ -9,10 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.core.native import load
-from dolfinx_amfem.core.parallel import global_indices
 from dolfinx_amfem.fem.forms import integrate, once
 from dolfinx_amfem.fem.reference import basis, element
-from dolfinx_amfem.fem.sparse import Csr
+from dolfinx_amfem.fem.sparse import Entries
+from dolfinx_amfem.fem.symmetric import Couplings, Symmetric
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.problems.poisson.distance import pulled_back_force
 from dolfinx_amfem.problems.poisson.problem import Elements
@@ -22,6 +22,8 @@ from dolfinx_amfem.problems.poisson.weak_form import weak_form
 
 # A cell's matrices stand on the stack, which holds them up to so many flux functions.
 _MOST_FUNCTIONS = 400
+# The table for the matrix on P1 starts with at least so many slots for each vertex.
+_ENTRIES = {2: 6, 3: 12}
 
 
 class _Reference(NamedTuple):
@@ -78,6 +80,7 @@ class Condensation:
         )
         varies, reaction = samples.resistance.shape[1] > 1, samples.reaction
         self._loops = load(
+            "fem/sums.c",
             "problems/poisson/solvers/condensation.c",
             D=elements.dim,
             M=traces(elements).size,
@@ -118,61 +121,58 @@ class Condensation:
         }
 
     def matrix(
-        self, is_fixed: np.ndarray, pinned: np.ndarray, springs: tuple[np.ndarray, np.ndarray]
-    ) -> tuple[Csr, np.ndarray]:
-        """The owned rows of the trace matrix, and its part in each cell for linear potentials.
+        self,
+        is_fixed: np.ndarray,
+        pinned: np.ndarray,
+        springs: tuple[np.ndarray, np.ndarray],
+        facet_nodes: np.ndarray | None,
+    ) -> tuple[Symmetric, Entries]:
+        """The owned rows of the trace matrix, and its entries on a P1 space.
 
         Args:
             is_fixed: The facets to uncouple from all others.
             pinned: Cells that get a spring on one trace. That removes the constant from the
                 kernel, and balanced data leaves it slack.
             springs: Some boundary slots, and a matrix to add to the traces of each.
+            facet_nodes: The unknown of that space at each corner of each facet; None for no space.
         """
-        mesh, on_facet = self._mesh, traces(self._elements)
-        owned, numbers = mesh.facet_map.size_local, global_indices(mesh.facet_map)
-        fixed, is_pinned = is_fixed.view(np.uint8), np.zeros(len(mesh.cells), np.uint8)
+        mesh, on_facet, dim = self._mesh, traces(self._elements), self._mesh.dim
+        owned, size, rising = mesh.facet_map.size_local, on_facet.size, np.argsort(springs[0])
+        is_pinned = np.zeros(len(mesh.cells), np.uint8)
         is_pinned[pinned] = 1
-        coupled = np.empty((owned, 2 * mesh.dim + 1), np.int64)
-        starts = np.empty(owned * on_facet.size + 1, np.int64)
-        self._loops.couple_facets(
-            count=owned,
-            facet_slots=mesh.facet_slots,
-            cell_facets=mesh.cell_facets,
-            numbers=numbers,
-            fixed=fixed,
-            coupled=coupled,
-            starts=starts,
-        )
-        columns, values = np.empty(starts[-1], PETSc.IntType), np.zeros(starts[-1])
-        linear = [np.insert(on_facet.of_corners, facet, 0, axis=1) for facet in range(mesh.dim + 1)]
-        on_corners = np.empty((len(mesh.cells), mesh.dim + 1, mesh.dim + 1))
-        self._loops.condense(
-            owned_facets=owned,
-            numbers=numbers,
-            fixed=fixed,
-            pinned=is_pinned,
-            pin=np.abs(on_facet.of_one).argmax(),
-            linear=np.ascontiguousarray(linear),
-            coupled=coupled,
-            starts=starts,
-            columns=columns,
-            values=values,
-            on_corners=on_corners,
-            **self._cells,
-        )
-        (cells, local), blocks, size = (
-            np.divmod(springs[0], mesh.dim + 1),
-            springs[1],
-            on_facet.size,
-        )
-        to_traces = np.array(linear)[local]
-        np.add.at(on_corners, cells, to_traces.transpose(0, 2, 1) @ blocks @ to_traces)
-        facets = mesh.cell_facets[cells, local]
-        facets, blocks = facets[facets < owned], blocks[facets < owned]
-        places = (coupled[facets] == numbers[facets, None]).argmax(axis=1)[:, None]
-        firsts = starts[size * facets[:, None] + np.arange(size)] + size * places
-        values[firsts[..., None] + np.arange(size)] += blocks
-        return (starts, columns, values), on_corners
+        linear = [np.insert(on_facet.of_corners, facet, 0, axis=1) for facet in range(dim + 1)]
+        room, sizes = len(mesh.cells) * dim * (dim + 1) // 2, np.zeros(2, np.int64)
+        pairs, blocks = np.empty((room, 2), np.int32), np.empty((room, size, size))
+        is_done, vertices = False, len(mesh.x) + 1
+        slots = 1 if facet_nodes is None else 2 ** (_ENTRIES[dim] * vertices).bit_length()
+        while not is_done:
+            diagonal = np.zeros((len(mesh.facet_slots), size, size))
+            on_nodes = Entries(np.full((slots, 2), -1, PETSc.IntType), np.zeros(slots))
+            is_done = self._loops.condense(
+                owned_facets=owned,
+                fixed=is_fixed.view(np.uint8),
+                pinned=is_pinned,
+                pin=np.abs(on_facet.of_one).argmax(),
+                spring_slots=np.append(springs[0][rising], -1).astype(np.int64),
+                springs=springs[1][rising],
+                diagonal=diagonal,
+                room=room,
+                pairs=pairs,
+                blocks=blocks,
+                sizes=sizes,
+                owned_cells=0 if facet_nodes is None else mesh.num_owned,
+                facet_nodes=np.empty(0, PETSc.IntType) if facet_nodes is None else facet_nodes,
+                linear=np.ascontiguousarray(linear),
+                slots=slots,
+                spread=slots // vertices,
+                **on_nodes._asdict(),
+                **self._cells,
+            )
+            slots *= 2
+        near = Couplings(pairs[: sizes[0]], blocks[: sizes[0]]).in_order(owned)
+        far = Couplings(pairs[room - sizes[1] :].copy(), blocks[room - sizes[1] :].copy())
+        far.pairs[:, 1] -= owned
+        return Symmetric(mesh, diagonal[:owned], near, far, mesh.facet_map.ghosts), on_nodes
 
     def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
         """The solution for these traces; or add to one what a change of the traces brings."""

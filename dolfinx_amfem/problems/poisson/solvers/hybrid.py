@@ -94,10 +94,12 @@ class HybridSolver:
                 defaults["ksp_norm_type"] = "natural"  # the energy norm of the error, roughly
             if not options:
                 defaults["ksp_min_it"] = 1  # the rate of convergence tells how far to trust it
-        matrix, on_corners = system.matrix(stack)
         cycle = None
         if preconditioner == "mg":
-            cycle = trace_multigrid(stack, self._mesh_state, system.samples, matrix, on_corners)
+            # PETSc's own smoothers need the entries.
+            is_assembled = any("mg_" in name for name in options)
+            cycle = trace_multigrid(stack, self._mesh_state, system, is_assembled)
+        matrix = cycle.operators[0] if cycle else system.matrix()[0].assembled(stack)
         self._linear = LinearSolver(
             stack, matrix, defaults | (cycle.options() if cycle else {}), options
         )
@@ -171,7 +173,8 @@ def _solve_roughly(
     The iteration's residual measures the broken flux alone, and that only as well as multigrid
     works. Making the flux conforming can cost far more in stretched cells, so that is measured.
     """
-    comm, distance = system.mesh.comm, Distance(system.mesh, system.samples)
+    comm, samples = system.mesh.comm, system.samples
+    distance = Distance(system.mesh, samples, degree=samples.elements.order)
     solution, atol = system.recover(system.first_traces(start)), accuracy
     for _ in range(8):
         change = solver.solve(_measure(system, solution)[0], 0.01 * _MISMATCH, atol)

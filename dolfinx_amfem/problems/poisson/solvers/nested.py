@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.fem.polynomials import Polynomials
 from dolfinx_amfem.fem.reference import on_facet, quadrature
 from dolfinx_amfem.mesh.domain import Domain, state_of
@@ -16,10 +17,11 @@ def first_traces(
 ) -> np.ndarray:
     """The moments of the earlier post-processed potential on the facets. Collective.
 
-    The two sides of a facet are averaged by their permeability.
+    It has the degree of the flux's order: one more would save no iteration. The two sides of a
+    facet are averaged by their permeability.
     """
-    mesh, elements, weights = state_of(domain).mesh, samples.elements, samples.k_max
-    distance = Distance(coarse, earlier.samples)
+    mesh, elements = state_of(domain).mesh, samples.elements
+    distance = Distance(coarse, earlier.samples, degree=elements.order)
     rows = distance.best_potentials(earlier.flux, earlier.potential)
     rows += earlier.samples.level - samples.level
     potential = Polynomials(coarse.mesh, distance.degree, rows[..., None])
@@ -28,8 +30,13 @@ def first_traces(
     points = np.concatenate([on_facet(points, facet) for facet in range(mesh.dim + 1)])
     values = potential.evaluate(domain, np.arange(len(mesh.cells)), points)
     to_moments = traces(elements, degree).moments
-    moments = values.reshape(-1, len(to_moments)) @ to_moments
-    first, second = mesh.facet_slots[: mesh.facet_map.size_local].T
-    near, far = weights[first // (mesh.dim + 1)], weights[second // (mesh.dim + 1)]
-    share = (far / (near + far))[:, None]
-    return (1 - share) * moments.take(first, axis=0) + share * moments.take(second, axis=0)
+    means = np.empty((mesh.facet_map.size_local, to_moments.shape[1]))
+    mesh_loops(mesh.dim).average_slots(
+        count=len(means),
+        facet_slots=mesh.facet_slots,
+        weights=np.ascontiguousarray(samples.k_max),
+        width=means.shape[1],
+        rows=values.reshape(-1, len(to_moments)).dot(to_moments),
+        means=means,
+    )
+    return means

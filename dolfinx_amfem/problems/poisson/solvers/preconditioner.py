@@ -6,45 +6,52 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
 from dolfinx_amfem.fem.multigrid.regions import split_nodes
-from dolfinx_amfem.fem.sparse import assembled_matrix, csr_matrix
+from dolfinx_amfem.fem.sparse import csr_matrix, summed_matrix
 from dolfinx_amfem.mesh.ordered import OrderedMesh, corners_of_facets
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.poisson.problem import Elements
-from dolfinx_amfem.problems.poisson.samples import Samples
 from dolfinx_amfem.problems.poisson.traces import traces
+
+from .trace_system import TraceSystem
 
 
 def trace_multigrid(
-    stack: ExitStack, state: State, samples: Samples, matrix: PETSc.Mat, on_corners: np.ndarray
+    stack: ExitStack, state: State, system: TraceSystem, is_assembled: bool
 ) -> Multigrid:
-    """The cycle for the trace matrix, whose part in each cell for linear potentials is given."""
-    mesh, elements, k = state.mesh, samples.elements, samples.k_mean
-    owned, corners = mesh.facet_map.size_local, mesh.dim + 1
-    first, second = mesh.facet_slots[:owned].T
+    """The cycle, whose finest operator is the trace matrix: as a shell, or with its entries."""
+    mesh, samples = state.mesh, system.samples
+    owned, k = mesh.facet_map.size_local, samples.k_mean
+    first, second = (mesh.facet_slots[:owned] // (mesh.dim + 1)).T
     if nodes := split_nodes(state, k):
         # A facet between two regions follows the more permeable one.
-        cells, local = np.divmod(
-            np.where(k[first // corners] < k[second // corners], second, first), corners
-        )
+        slots = np.where(k[first] < k[second], *mesh.facet_slots[:owned, ::-1].T)
+        cells, local = np.divmod(slots, mesh.dim + 1)
         columns = nodes.of_corners[cells[:, None], corners_of_facets(mesh.dim)[local]]
-        interpolation = _to_traces(stack, mesh, elements, nodes.owned, columns)
-        on_vertices, ends = own(stack, matrix.ptap(interpolation)), nodes.ends
+        columns = np.concatenate(
+            [columns, Lookup(mesh.comm, owned, mesh.facet_map.ghosts)(columns)], dtype=PETSc.IntType
+        )
+        count, ends = nodes.owned, nodes.ends
     else:
         # DOLFINx lists the vertices of a facet by rising global index, as the cells have them.
         vertices = mesh.mesh.topology.connectivity(mesh.dim - 1, 0).array.reshape(-1, mesh.dim)
-        columns = mesh.global_vertices.astype(PETSc.IntType).take(vertices[:owned])
-        interpolation = _to_traces(stack, mesh, elements, mesh.vertex_map.size_local, columns)
-        on_vertices, ends = (
-            assembled_matrix(stack, mesh, mesh.vertex_map, mesh.cells, on_corners),
-            state.edge_ends,
-        )
+        columns = mesh.global_vertices.astype(PETSc.IntType).take(vertices)
+        count, ends = mesh.vertex_map.size_local, state.edge_ends
+    matrix, entries = system.matrix(columns)
+    on_vertices = summed_matrix(stack, mesh, count, entries)
+    del entries
     stretch = mesh.stretch(samples.resistance[:, 0])
-    stretch = np.maximum(stretch[first // corners], stretch[second // corners])
     fine = FineLevel(
-        matrix, stretch, traces(elements).size, interpolation, on_vertices, ends, nodes is not None
+        matrix=matrix,
+        operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
+        stretch=np.maximum(stretch[first], stretch[second]),
+        interpolation=_to_traces(stack, mesh, samples.elements, count, columns[:owned]),
+        on_vertices=on_vertices,
+        ends=ends,
+        has_contrast=nodes is not None,
     )
     return Multigrid(stack, mesh, fine)
 
@@ -55,8 +62,14 @@ def _to_traces(
     """The interpolation from the unknowns of P1 that `columns` lists for each owned facet."""
     block = traces(elements).of_corners
     used, count = block != 0, len(columns)
-    starts = np.append(0, np.cumsum(np.tile(used.sum(axis=1), count)))
-    csr = starts, columns.take(np.nonzero(used)[1], axis=1).ravel(), np.tile(block[used], count)
+    starts = np.zeros(count * len(block) + 1, PETSc.IntType)
+    np.cumsum(np.tile(used.sum(axis=1, dtype=PETSc.IntType), count), out=starts[1:])
+    columns = (
+        columns.copy()
+        if used.size == used.sum() == mesh.dim
+        else columns.take(np.nonzero(used)[1], axis=1)
+    )
+    csr = starts, columns.ravel(), np.tile(block[used], count)
     return csr_matrix(stack, mesh, owned_nodes, csr)
 
 

@@ -1,14 +1,12 @@
 """The SPD system for the potential's traces on the facets."""
 
-from contextlib import ExitStack
-
-from petsc4py import PETSc
-
 import numpy as np
 from dolfinx import la
 
+from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import mean
-from dolfinx_amfem.fem.sparse import csr_matrix
+from dolfinx_amfem.fem.sparse import Entries
+from dolfinx_amfem.fem.symmetric import Symmetric
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.problems.poisson.samples import Samples
 from dolfinx_amfem.problems.poisson.traces import outflows, robin_matrices, traces
@@ -41,16 +39,13 @@ class TraceSystem:
             mesh.facet_map.size_global * self._traces.size,
         )
 
-    def matrix(self, stack: ExitStack) -> tuple[PETSc.Mat, np.ndarray]:
-        """The matrix from a change of traces to the mismatch it removes, and its linear part."""
+    def matrix(self, facet_nodes: np.ndarray | None = None) -> tuple[Symmetric, Entries]:
+        """The matrix from a change of traces to the mismatch it removes, and its part on P1."""
         mesh, samples = self.mesh, self.samples
         is_fixed = np.zeros(len(mesh.facet_slots), bool)
         is_fixed[self._dirichlet] = True
         springs = (samples.robin.slots, self._transfers)
-        csr, on_corners = self._cells.matrix(is_fixed, pinned_cells(mesh, samples), springs)
-        matrix = csr_matrix(stack, mesh, self._traces.size * self.owned, csr)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix, on_corners
+        return self._cells.matrix(is_fixed, pinned_cells(mesh, samples), springs, facet_nodes)
 
     def first_traces(self, start: np.ndarray | None) -> np.ndarray:
         """The guess, or else a constant, with the Dirichlet data in place."""
@@ -90,11 +85,18 @@ class TraceSystem:
 
     def correction(self, solution: Recovered) -> np.ndarray:
         """The flux that removes the mismatch, mostly on the more permeable and so cheaper side."""
-        mesh, k, size = self.mesh, self.samples.k_max, self._traces.size
+        mesh = self.mesh
         mismatch, flux = self.mismatch(solution), np.zeros(solution.flux.shape)
         mismatch[self._robin[self._is_held]] = 0
-        mismatch /= np.bincount(mesh.cell_facets.ravel(), k.repeat(mesh.dim + 1))[:, None]
-        for facet, sign in enumerate(self._traces.signs):
-            share = (-sign * k)[:, None] * mismatch.take(mesh.cell_facets[:, facet], axis=0)
-            flux[:, size * facet : size * (facet + 1)] = share
+        mesh_loops(mesh.dim).divide_facets(
+            count=len(mesh.cells),
+            cell_facets=mesh.cell_facets,
+            facet_slots=mesh.facet_slots,
+            weights=np.ascontiguousarray(self.samples.k_max),
+            signs=-self._traces.signs,
+            width=self._traces.size,
+            rows=mismatch,
+            stride=flux.shape[1],
+            parts=flux,
+        )
         return flux

@@ -1,0 +1,57 @@
+/* Find the groups of strongly coupled nodes in a matrix of symmetric.c. */
+
+static inline int32_t find(int32_t* leaders, int32_t node)
+{
+  while (leaders[node] != node)
+    node = leaders[node] = leaders[leaders[node]];
+  return node;
+}
+
+/* List the pairs of flagged nodes whose strength |a_ij| * scales_i * scales_j reaches the
+ * threshold, and return their number. */
+int64_t list_links(int64_t num_pairs, const int32_t* pairs, const double* blocks,
+                   const double* scales, const uint8_t* flagged, double threshold, int32_t* links,
+                   double* strengths)
+{
+  int64_t found = 0;
+  EACH(e, num_pairs)
+  {
+    const int64_t a = pairs[2 * e], b = pairs[2 * e + 1];
+    double strength = 0;
+    FOR(i, M) FOR(j, M)
+    {
+      const double entry = fabs(blocks[BLOCK * e + M * i + j]) * scales[M * a + i] * scales[M * b + j];
+      strength = entry > strength ? entry : strength;
+    }
+    links[2 * found] = a, links[2 * found + 1] = b, strengths[found] = strength;
+    found += flagged[a] & flagged[b] & (strength >= threshold);
+  }
+  return found;
+}
+
+/* Join nodes along the links in turn, as long as the group is within the cap of one of its nodes.
+ * The first is a group's leader. `caps` is overwritten. */
+void join_nodes(int64_t count, int64_t num_links, const int32_t* links, int32_t* caps,
+                int32_t* sizes, int32_t* leaders)
+{
+  EACH(a, count) leaders[a] = a, sizes[a] = 1;
+  EACH(e, num_links)
+  {
+    const int32_t a = find(leaders, links[2 * e]), b = find(leaders, links[2 * e + 1]);
+    const int32_t low = a < b ? a : b, high = a + b - low;
+    if (a != b && sizes[a] + sizes[b] <= LARGER(caps[a], caps[b]))
+      leaders[high] = low, sizes[low] += sizes[high], caps[low] = LARGER(caps[a], caps[b]);
+  }
+  EACH(a, count) leaders[a] = leaders[leaders[a]];
+}
+
+/* Sort rows of `width` nodes by their last leader. Those of leader a are `sorted[starts[a]]` up to
+ * `sorted[starts[a + 1]]`. `starts` is zero, and has two entries more than there are nodes. */
+void sort_by_leader(int64_t count, const int32_t* leaders, int64_t num_rows, int64_t width,
+                    const int32_t* rows, int32_t* starts, int32_t* sorted)
+{
+#define LAST(e) LARGER(leaders[rows[width * (e)]], leaders[rows[width * (e) + width - 1]])
+  EACH(e, num_rows) ++starts[LAST(e) + 2];
+  EACH(a, count) starts[a + 2] += starts[a + 1];
+  EACH(e, num_rows) sorted[starts[LAST(e) + 1]++] = e;
+}

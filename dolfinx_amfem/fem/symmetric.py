@@ -1,0 +1,183 @@
+"""A symmetric matrix of blocks, stored as a list of the pairs of nodes that it couples.
+
+Sparse products are bound by memory and by the branch at the end of each short row. This form
+holds half the entries and has no rows.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_amfem.core.exchange import Lookup
+from dolfinx_amfem.core.native import load
+from dolfinx_amfem.core.parallel import offset
+from dolfinx_amfem.mesh.ordered import OrderedMesh
+
+from .linear import own
+from .sparse import Entries, summed_matrix
+
+
+def block_loops(size: int) -> SimpleNamespace:
+    """The compiled loops for nodes of so many unknowns."""
+    files = ("fem/symmetric.c", "fem/multigrid/groups.c", "fem/multigrid/sweeps.c")
+    return load(*files, D=2, M=size)
+
+
+class Couplings(NamedTuple):
+    """Blocks of a matrix, in the rows of each pair's first node and the columns of its second."""
+
+    pairs: np.ndarray
+    blocks: np.ndarray
+
+    def chosen(self, mask: np.ndarray) -> "Couplings":
+        """Those for which the mask holds."""
+        return Couplings(*(array.compress(mask, axis=0) for array in self))
+
+    def in_order(self, count: int) -> "Couplings":
+        """Sorted by their second nodes, of which there are so many. That speeds up products."""
+        result = Couplings(np.empty_like(self.pairs), np.empty_like(self.blocks))
+        block_loops(self.blocks.shape[1]).sort_pairs(
+            count=count,
+            starts=np.zeros(count + 1, np.int32),
+            sorted_pairs=result.pairs,
+            sorted_blocks=result.blocks,
+            **self.arguments(),
+        )
+        return result
+
+    def arguments(self) -> dict[str, Any]:
+        """As the C loops take them."""
+        return {"num_pairs": len(self.pairs), **self._asdict()}
+
+
+@dataclass(frozen=True)
+class Symmetric:
+    """A rank's rows. A node is a block of consecutive unknowns. The methods are collective.
+
+    Attributes:
+        diagonal: The block of each owned node.
+        near: The couplings among owned nodes, each once.
+        far: The couplings of an owned node to a ghost.
+        ghosts: The global index of each ghost.
+    """
+
+    mesh: OrderedMesh
+    diagonal: np.ndarray
+    near: Couplings
+    far: Couplings
+    ghosts: np.ndarray
+
+    @classmethod
+    def of(cls, mesh: OrderedMesh, matrix: PETSc.Mat) -> Self:
+        """A copy of an assembled matrix, with one unknown to a node."""
+        starts, columns, values = matrix.getValuesCSR()
+        count, room, sizes = len(starts) - 1, len(values), np.zeros(2, np.int64)
+        diagonal, far_columns = np.zeros((count, 1, 1)), np.empty(room, np.int64)
+        pairs, far_rows = np.empty((room, 2), np.int32), np.empty(room, np.int32)
+        blocks, far_blocks = np.empty((room, 1, 1)), np.empty((room, 1, 1))
+        block_loops(1).split_rows(
+            count=count,
+            first=matrix.getOwnershipRange()[0],
+            starts=starts,
+            columns=columns,
+            values=values,
+            diagonal=diagonal,
+            pairs=pairs,
+            blocks=blocks,
+            far_rows=far_rows,
+            far_columns=far_columns,
+            far_blocks=far_blocks,
+            sizes=sizes,
+        )
+        near, far = sizes
+        ghosts, places = np.unique(far_columns[:far], return_inverse=True)
+        far_pairs = np.column_stack([far_rows[:far], places.astype(np.int32)])
+        within = Couplings(pairs[:near], blocks[:near])
+        return cls(mesh, diagonal, within, Couplings(far_pairs, far_blocks[:far].copy()), ghosts)
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The communicator."""
+        return self.mesh.comm
+
+    @property
+    def count(self) -> int:
+        """The number of owned nodes."""
+        return len(self.diagonal)
+
+    @property
+    def size(self) -> int:
+        """The unknowns of a node."""
+        return self.diagonal.shape[1]
+
+    @cached_property
+    def at_ghosts(self) -> Lookup:
+        """Takes a row for each owned node to one for each ghost."""
+        return Lookup(self.comm, self.count, self.ghosts)
+
+    def part(self, is_chosen: np.ndarray) -> Self:
+        """The rows and columns of some nodes, which are numbered anew."""
+        places = np.cumsum(is_chosen, dtype=np.int32) - 1
+        first = offset(self.comm, np.count_nonzero(is_chosen))
+        ghosts = self.at_ghosts(np.where(is_chosen, first + places.astype(np.int64), -1))
+        ends = is_chosen.take(self.near.pairs)
+        near = self.near.chosen(ends[:, 0] & ends[:, 1])
+        far = self.far.chosen(is_chosen[self.far.pairs[:, 0]] & (ghosts[self.far.pairs[:, 1]] >= 0))
+        far.pairs[:, 0] = places[far.pairs[:, 0]]
+        used, far.pairs[:, 1] = np.unique(far.pairs[:, 1], return_inverse=True)
+        near = near._replace(pairs=places.take(near.pairs))
+        return type(self)(self.mesh, self.diagonal[is_chosen], near, far, ghosts[used])
+
+    def assembled(self, stack: ExitStack) -> PETSc.Mat:
+        """An ordinary PETSc matrix, which lives as long as the stack."""
+        first, size = offset(self.comm, self.count), self.size
+        nodes, (upper, right) = first + np.arange(self.count), np.triu_indices(size)
+        far = np.column_stack([nodes[self.far.pairs[:, 0]], self.ghosts[self.far.pairs[:, 1]]])
+        is_mine = far[:, 0] < far[:, 1]
+        pairs = np.concatenate([nodes[self.near.pairs], far[is_mine]])
+        within = np.indices((size, size)).reshape(2, -1).T
+        places = [
+            size * nodes[:, None, None] + np.column_stack([upper, right]),
+            size * pairs[:, None] + within,
+        ]
+        values = self.diagonal[:, upper, right], self.near.blocks, self.far.blocks[is_mine]
+        entries = Entries(
+            np.concatenate([array.reshape(-1, 2) for array in places], dtype=PETSc.IntType),
+            np.concatenate([array.ravel() for array in values]),
+        )
+        return summed_matrix(stack, self.mesh, size * self.count, entries)
+
+    def shell(self, stack: ExitStack) -> PETSc.Mat:
+        """A PETSc matrix that can only multiply, and lives as long as the stack."""
+        loops, sizes = block_loops(self.size), (self.size * self.count, PETSc.DETERMINE)
+        multiply = partial(
+            loops.multiply, count=self.count, diagonal=self.diagonal, **self.near.arguments()
+        )
+        context = SimpleNamespace(mult=lambda _, x, y: multiply(x=x.array_r, y=y.array_w))
+        matrix = own(stack, PETSc.Mat().createPython((sizes, sizes), context, self.comm))
+        matrix.setUp()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        if self.comm.size == 1:
+            return matrix
+
+        wanted = PETSc.IS().createBlock(self.size, self.ghosts.astype(PETSc.IntType), MPI.COMM_SELF)
+        theirs = own(stack, PETSc.Vec().createSeq(self.size * len(self.ghosts), comm=MPI.COMM_SELF))
+        with ExitStack() as brief:
+            model = own(brief, matrix.createVecRight())
+            scatter = own(stack, PETSc.Scatter().create(model, own(brief, wanted), theirs, None))
+
+        def mult(_: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            scatter.begin(x, theirs)
+            multiply(x=x.array_r, y=y.array_w)
+            scatter.end(x, theirs)
+            loops.multiply_one_way(x=theirs.array_r, y=y.array, **self.far.arguments())
+
+        context.mult = mult
+        return matrix
