@@ -22,18 +22,24 @@ def label_components(mesh: OrderedMesh) -> np.ndarray:
 def label_boundaries(mesh: OrderedMesh, components: np.ndarray) -> np.ndarray:
     """For each boundary slot of the owned cells, which closed curve or surface it lies on."""
     slots = mesh.boundary[mesh.is_owned(mesh.boundary)]
-    ridges = mesh.global_vertices[mesh.facet_vertices(slots)][:, corners_of_facets(mesh.dim - 1)]
+    ridges = mesh.facet_vertices(slots)[:, corners_of_facets(mesh.dim - 1)].reshape(
+        -1, mesh.dim - 1
+    )
     facets = np.arange(len(slots)).repeat(mesh.dim)
     keys = np.column_stack(
-        [ridges.reshape(-1, mesh.dim - 1), components[slots // (mesh.dim + 1)][facets]]
+        [mesh.global_vertices[ridges], components[slots // (mesh.dim + 1)][facets]]
     )
-    _, first, ridge = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    count, pieces = connect(len(slots), np.column_stack([facets, facets[first[ridge]]]))
+    order = np.lexsort(keys.T)
+    meet = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
+    count, pieces = connect(len(slots), facets[np.column_stack([order[1:], order[:-1]])[meet]])
     pieces = pieces + offset(mesh.comm, count)
-    lowest = Directory(mesh.comm, keys).reduce(pieces[facets], np.minimum)
-    return join_pieces(
-        mesh.comm, mesh.comm.allreduce(count), np.column_stack([pieces[facets], lowest])
-    )[pieces]
+
+    # The keys meet on an owner of their vertices, as in `mesh.directory`, which takes no component.
+    shared = mesh.shared[ridges].all(axis=1)
+    homes, given = mesh.vertex_owners[ridges[shared]].min(axis=1), pieces[facets[shared]]
+    lowest = Directory(mesh.comm, keys[shared], homes).reduce(given, np.minimum)
+    links = np.column_stack([given, lowest])
+    return join_pieces(mesh.comm, mesh.comm.allreduce(count), links)[pieces]
 
 
 def join_pieces(comm: MPI.Intracomm, count: int, links: np.ndarray) -> np.ndarray:
