@@ -23,7 +23,7 @@ import dolfinx_amfem as amfem
 
 # By form degree: the boxes along each side of the cube, and the solver.
 SCALING = {
-    "1": [(29, "direct"), (29, "minres"), (63, "minres")],
+    "1": [(29, "direct"), (29, "minres"), (29, "split"), (63, "split")],
     "2": [(22, "direct"), (22, "minres"), (47, "minres")],
 }
 L_SHAPE_U_SQUARED = 0.47782969989  # for f = (−1, 0), from elements of degree 12
@@ -52,10 +52,11 @@ def grading(domain: amfem.Domain) -> float:
     return sizes.max() / sizes.min()
 
 
-def case(k: str, where: str, method: str) -> None:
-    """Time one solve on a cube or on the mesh of a file, after a tiny one that loads the forms."""
+def case(k: str, where: str, method: str | None = None) -> None:
+    """Time one solve on a cube or on the mesh of a file, after tiny ones that load the forms."""
     problem = amfem.HodgeLaplacian(int(k), source)
-    amfem.solve(problem, cube(2), method=method)
+    for name in [method] if method else ["direct", "minres"]:
+        amfem.solve(problem, cube(2), method=name)
     at_rest = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if where.isdigit():
         domain = amfem.Domain(cube(int(where)))
@@ -89,19 +90,26 @@ def ngsolve(python: str) -> None:
         with TemporaryDirectory() as folder:
             path = Path(folder) / "mesh.npz"
             np.savez(path, points=msh.geometry.x, cells=msh.geometry.dofmaps[0])
-            (ours,), times = run("hodge.py", "case", 1, path, "minres").rows, {}
-            for method in methods if ours["dofs"] < 50_000 else methods[-1:]:
-                (peer,) = run("ngsolve_hodge.py", path, method, python=python).rows
-                if peer["dofs"] != ours["dofs"] or abs(peer["square"] / ours["square"] - 1) > 1e-5:
-                    sys.exit(f"The solutions differ: {ours} against {peer} by {method}.")
-                times[method] = peer["seconds"]
-        theirs, seconds = (times.get(method, "") for method in methods), ours["seconds"]
-        row(name, f"{ours['dofs']:,}", seconds, *theirs, min(times.values()) / seconds)
+            is_small, times = len(msh.geometry.x) < 10_000, {}
+            for _ in range(3 if is_small else 1):  # short runs scatter, so the best counts
+                (ours,) = run("hodge.py", "case", 1, path).rows
+                times.setdefault("ours", []).append(ours["seconds"])
+                for method in methods if is_small else methods[-1:]:
+                    (peer,) = run("ngsolve_hodge.py", path, method, python=python).rows
+                    if (
+                        peer["dofs"] != ours["dofs"]
+                        or abs(peer["square"] / ours["square"] - 1) > 1e-5
+                    ):
+                        sys.exit(f"The solutions differ: {ours} against {peer} by {method}.")
+                    times.setdefault(method, []).append(peer["seconds"])
+        best = {method: min(seconds) for method, seconds in times.items()}
+        theirs, seconds = [best.get(method, "") for method in methods], best.pop("ours")
+        row(name, f"{ours['dofs']:,}", seconds, *theirs, min(best.values()) / seconds)
 
 
 def iterations() -> None:
     """On the Fichera domain, refined everywhere and then towards its corner."""
-    header("Grading", "Degree", "k", "Unknowns", "Natural", "Essential")
+    header("Grading", "Degree", "k", "Method", "Unknowns", "Natural", "Essential")
     for degree, uniform, local in ((1, 3, 0), (1, 3, 14), (2, 2, 14)):
         domain = amfem.gallery.fichera().domain
         for _ in range(uniform):
@@ -109,13 +117,14 @@ def iterations() -> None:
         for _ in range(local):
             corners = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0]]
             domain = amfem.refine(domain, np.flatnonzero((corners == 0).all(axis=2).any(axis=1)))
-        for k in range(4):
+        for k, method in [*((k, "minres") for k in range(4)), (1, "split")]:
             f = source if 0 < k < 3 else lambda x: sum(source(x))
             problems = (
                 amfem.HodgeLaplacian(k, f, degree=degree, essential=e) for e in (False, True)
             )
-            found = [amfem.solve(problem, domain, method="minres") for problem in problems]
-            row(grading(domain), degree, k, f"{found[0].dofs:,}", *(s.iterations for s in found))
+            found = [amfem.solve(problem, domain, method=method) for problem in problems]
+            counts = (solution.iterations for solution in found)
+            row(grading(domain), degree, k, method, f"{found[0].dofs:,}", *counts)
 
 
 def slopes(dofs: list[int], values: list[float]) -> np.ndarray:

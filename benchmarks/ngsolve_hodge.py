@@ -4,7 +4,7 @@ The mesh comes from hodge.py, and has no tunnel. `seconds` runs from the mesh to
 
     python ngsolve_hodge.py MESH.npz METHOD
 
-"direct" and "minres" solve the mixed system, as we do. "split" avoids it, by three definite or
+"direct" and "minres" solve the mixed system. "split" avoids it, as we do, by three definite or
 semidefinite problems that have the same discrete solution; "split-jacobi" does so without AMG.
 """
 

@@ -10,7 +10,16 @@ from support import COMM, create_mesh
 import dolfinx_amfem as amfem
 
 slow = pytest.mark.slow
-methods = pytest.mark.parametrize("method", ["direct", "minres"])
+
+
+def methods_for(k):
+    return ("direct", "minres", "split") if k == 1 else ("direct", "minres")
+
+
+methods = pytest.mark.parametrize("method", methods_for(1))
+degrees_and_methods = pytest.mark.parametrize(
+    ("k", "method"), [(k, method) for k in range(3) for method in methods_for(k)]
+)
 
 
 def voxels(shape, *removed):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from hodge_support import d_u, domain_of, methods, slow, together, voxels
+from hodge_support import d_u, domain_of, methods, methods_for, slow, together, voxels
 from support import COMM, eta_rate, integral, norm_squared
 
 import dolfinx_amfem as amfem
@@ -50,6 +50,8 @@ def test_there_are_as_many_forms_as_the_betti_numbers_say(arrays, essential, bet
     if callable(essential):
         domain, essential = domain.tag_boundary(held=essential), ["held"]
     for k, expected in enumerate(betti):
+        if method not in methods_for(k):
+            continue
         solution = amfem.solve(HarmonicForms(k, essential=essential), domain, method=method)
         assert len(solution.harmonic_forms) == len(solution.fields) == expected
         if k == 1:

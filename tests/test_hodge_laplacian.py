@@ -8,7 +8,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from hodge_support import d_sigma, d_u, domain_of, methods, slow, together, voxels
+from hodge_support import (
+    d_sigma,
+    d_u,
+    degrees_and_methods,
+    domain_of,
+    methods,
+    methods_for,
+    slow,
+    together,
+    voxels,
+)
 from support import COMM, box, integral, norm_squared, random_mesh, shared_file
 
 import dolfinx_amfem as amfem
@@ -51,20 +61,20 @@ def smooth(k, dim, size=1.0, origin=0.0):
 
 
 @pytest.mark.parametrize(("name", "row"), ROWS)
-def test_both_solvers_agree_with_ngsolve(name, row):
+def test_all_solvers_agree_with_ngsolve(name, row):
     k, domain = row["k"], reference_domain(name)
     source, essential = eval(f"lambda x: {row['source']}"), row["boundary"] == "essential"
     problem = HodgeLaplacian(k, source, degree=row["degree"], essential=essential)
-    direct, minres = (amfem.solve(problem, domain, method=m) for m in ("direct", "minres"))
+    direct, *others = (amfem.solve(problem, domain, method=m) for m in methods_for(k))
     if row["degree"] == 1:
-        assert minres.iterations <= 50
-    for solution in (direct, minres):
+        assert max(other.iterations for other in others) <= 50
+    for solution in (direct, *others):
         assert solution.dofs == row["dofs"]
         assert len(solution.harmonic_forms) == row["harmonic_dimension"]
         assert (solution.sigma is None) == (k == 0)
         assert (solution.p is None) == (row["harmonic_dimension"] == 0)
 
-    # One form for each space measures all five norms, of both solutions.
+    # One form for each space measures all five norms, of all solutions.
     def measure(function, derivative):
         holder, weights = function.copy(), fem.Constant(domain.mesh, [0.0, 0.0])
         form = weights[0] * ufl.inner(holder, holder)
@@ -81,7 +91,7 @@ def test_both_solvers_agree_with_ngsolve(name, row):
 
     of_u = measure(direct.u, d_u if k < domain.mesh.topology.dim else None)
     of_sigma = measure(direct.sigma, d_sigma) if k else lambda *_: 0.0
-    for s in (direct, minres):
+    for s in (direct, *others):
         found = {"u": of_u(s.u, 0), "du": of_u(s.u, 1), "p": of_u(s.p, 0)}
         found |= {"sigma": of_sigma(s.sigma, 0), "d_sigma": of_sigma(s.sigma, 1)}
         expected = {key: row[f"{key}_squared"] for key in found}
@@ -117,15 +127,23 @@ def test_the_top_degree_is_mixed_poisson(dim, family, flux_family, degree):
 def test_the_full_family_in_three_dimensions(k):
     """Its rates are tested in the plane."""
     domain = amfem.Domain(random_mesh(3, 2, 1))
-    direct, minres = (
+    direct, *others = (
         amfem.solve(HodgeLaplacian(k, smooth(k, 3), family="full"), domain, method=method)
-        for method in ("direct", "minres")
+        for method in methods_for(k)
     )
     elements = [f.ufl_element() for f in (direct.sigma, direct.u)]
     assert [(e.family_name, e.embedded_superdegree) for e in elements] == (
         [("P", 2), ("N2E", 1)] if k == 1 else [("N2E", 2), ("BDM", 1)]
     )
-    assert distance(minres.u, direct.u) < 1e-7
+    assert max(distance(other.u, direct.u) for other in others) < 1e-7
+
+
+def test_the_default_in_three_dimensions_agrees_with_ngsolve():
+    """The value is that of benchmarks/ngsolve_hodge.py. MINRES takes twice the iterations."""
+    problem = HodgeLaplacian(1, lambda x: (1 + x[1] * x[2], x[0] ** 2 - x[1], x[0] * x[2]))
+    solution = amfem.solve(problem, mesh.create_unit_cube(COMM, 16, 16, 16))
+    assert 5 < solution.iterations < 18
+    assert norm_squared(solution.u) == pytest.approx(0.014077768111046, rel=1e-9)
 
 
 def test_every_kind_of_source():
@@ -155,7 +173,7 @@ def test_a_harmonic_source_and_no_source(method):
     solution = amfem.solve(HodgeLaplacian(1, q), domain, method=method)
     assert distance(solution.p, q) < 1e-8
     assert norm_squared(solution.u) < 1e-18
-    for k in (0, 2):
+    for k in (0, 2) if method in methods_for(0) else ():
         constant = amfem.solve(HodgeLaplacian(k, 3.0, essential=k == 2), box(2, 4), method=method)
         assert norm_squared(constant.u) < 1e-25
     result = amfem.adapt(HodgeLaplacian(1, (0, 0)), domain, rtol=0.1, method=method, verbose=False)
@@ -163,8 +181,7 @@ def test_a_harmonic_source_and_no_source(method):
     assert result.estimate.eta == 0
 
 
-@methods
-@pytest.mark.parametrize("k", [0, 1, 2])
+@degrees_and_methods
 def test_the_unit_of_length_and_the_origin_do_not_matter(k, method):
     points, cells = voxels((4, 4), (1, 1))
     found = []
@@ -177,8 +194,7 @@ def test_the_unit_of_length_and_the_origin_do_not_matter(k, method):
     np.testing.assert_allclose(found[1:], found[:1] * 2, rtol=1e-7)
 
 
-@methods
-@pytest.mark.parametrize("k", [0, 1, 2])
+@degrees_and_methods
 def test_a_tiny_body_beside_a_large_one_is_solved_as_if_alone(k, method):
     points, cells = voxels((4, 4), (1, 1))
     tiny, source = (1e-6 * points, cells), smooth(k, 2, 1e-6)
@@ -208,9 +224,10 @@ def test_a_thin_plate_with_a_hole(k, essential):
     size = np.array([100, 100, 0.05])
     domain = domain_of(points * size + 1e6, cells)
     problem = HodgeLaplacian(k, smooth(k, 3, size, 1e6), essential=bool(essential))
-    direct, minres = (amfem.solve(problem, domain, method=m) for m in ("direct", "minres"))
-    assert len(direct.harmonic_forms) == len(minres.harmonic_forms) == ((k >= 2) == essential)
-    assert distance(minres.u, direct.u) < 1e-6
+    direct, *others = (amfem.solve(problem, domain, method=m) for m in methods_for(k))
+    for other in others:
+        assert len(direct.harmonic_forms) == len(other.harmonic_forms) == ((k >= 2) == essential)
+        assert distance(other.u, direct.u) < 1e-6
 
 
 @slow
@@ -227,19 +244,19 @@ def test_a_large_thin_aquifer_goes_to_the_direct_solver():
 
 @slow
 @pytest.mark.parametrize(("k", "essential"), [(1, False), (2, False), (2, True)])
-def test_minres_needs_few_iterations_on_a_graded_mesh(k, essential):
+def test_few_iterations_are_needed_on_a_graded_mesh(k, essential):
     domain = gallery.fichera().domain
     for _ in range(12):
         x, cells = domain.mesh.geometry.x, domain.mesh.geometry.dofmaps[0]
         domain = amfem.refine(domain, np.flatnonzero((x[cells] == 0).all(axis=2).any(axis=1)))
     problem = HodgeLaplacian(k, smooth(k, 3), essential=essential)
-    direct, minres = (amfem.solve(problem, domain, method=m) for m in ("direct", "minres"))
-    assert minres.iterations <= 60
-    assert distance(minres.u, direct.u) < 1e-7
+    direct, *others = (amfem.solve(problem, domain, method=m) for m in methods_for(k))
+    for other in others:
+        assert other.iterations <= 60
+        assert distance(other.u, direct.u) < 1e-7
 
 
-@methods
-@pytest.mark.parametrize("k", [0, 1, 2])
+@degrees_and_methods
 def test_one_triangle_leaves_ranks_empty_and_no_dof_free(k, method):
     domain = amfem.gallery.l_shape().domain
     domain = amfem.Domain(mesh.create_submesh(domain.mesh, 2, first_cell(domain.mesh))[0])
@@ -256,12 +273,13 @@ def first_cell(msh):
     return np.arange(first == 0 < last, dtype=np.int32)
 
 
-def test_a_solve_that_fails_raises():
+@pytest.mark.parametrize("method", ["minres", "split"])
+def test_a_solve_that_fails_raises(method):
     problem, domain = HodgeLaplacian(1, (1, 0)), gallery.l_shape().domain
     for failing in (problem, amfem.HodgeEigenproblem(1, 2)):
         with pytest.raises(RuntimeError, match=r"DIVERGED.*method='direct'"):
-            amfem.solve(failing, domain, method="minres", petsc_options={"ksp_max_it": 2})
-    loose = amfem.solve(problem, domain, method="minres", petsc_options={"ksp_rtol": 1e-3})
+            amfem.solve(failing, domain, method=method, petsc_options={"ksp_max_it": 2})
+    loose = amfem.solve(problem, domain, method=method, petsc_options={"ksp_rtol": 1e-3})
     assert 1e-8 < distance(loose.u, amfem.solve(problem, domain).u) < 1e-2
 
 
@@ -300,7 +318,9 @@ def test_bad_problems_are_refused(make, error, message):
         amfem.solve(make(), domain)
 
 
-@pytest.mark.parametrize("choice", [{"method": "hybrid"}, {"estimator": "guaranteed"}])
+@pytest.mark.parametrize(
+    "choice", [{"method": "hybrid"}, {"method": "split"}, {"estimator": "guaranteed"}]
+)
 def test_the_choices_of_other_problems_are_refused(choice):
     with pytest.raises(ValueError, match="Unknown"):
         amfem.adapt(HodgeLaplacian(0, 1.0), box(2, 2), **choice)

@@ -23,7 +23,8 @@ class _Solution:
         problem: The problem.
         domain: The domain.
         dofs: The unknowns of σ and u on all ranks, the constrained ones included.
-        iterations: Those of MINRES, or the applications of the direct solver's factors.
+        iterations: Those of MINRES, those of "split" on its curl–curl problem, or the applications
+            of the direct solver's factors.
         harmonic_forms: An L²-orthonormal basis of the discrete harmonic forms.
     """
 

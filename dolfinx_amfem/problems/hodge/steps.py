@@ -13,31 +13,35 @@ from dolfinx_amfem.fem.linear import SolveError
 from dolfinx_amfem.io.fingerprint import cell_keys, moments, slot_keys
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
+from .assembly import Assembler
 from .estimator import HodgeEstimate
 from .functions import as_functions
 from .problem import HarmonicForms, HodgeEigenproblem, HodgeLaplacian, HodgeProblem
 from .solution import EigenSolution, HarmonicSolution, HodgeSolution
 from .solvers.base import Solver
+from .solvers.choice import default_method
 from .solvers.direct import DirectSolver
 from .solvers.eigen import lowest_modes
 from .solvers.harmonic import find_harmonic_forms
 from .solvers.minres import MinresSolver
+from .solvers.split import SplitSolver
 from .source import project_source
+from .space import Setting
 from .system import System
 from .topology import Betti, betti_number, layout_of
 
-_DIRECT_AT_MOST = 300_000
-_ORDINARY_STRETCH = 8.0
-
 
 class _HodgeSteps[P: HodgeProblem](Steps[Any]):
-    _direct_up_to = 30_000
-    """So many unknowns of degree 1 in 3D go to the direct solver by default."""
+    _solves_often = False
 
     def __init__(self, problem: P, choices: Choices) -> None:
         self._problem, self._method, self._options = problem, choices.method, choices.petsc_options
-        if self._method not in (None, "direct", "minres"):
-            raise ValueError(f"Unknown method {self._method!r}. Use 'direct' or 'minres'.")
+        known = ("direct", "minres", "split") if problem.k == 1 else ("direct", "minres")
+        if self._method not in (None, *known):
+            raise ValueError(
+                f"Unknown method {self._method!r} for k = {problem.k}. Use "
+                f"{' or '.join(map(repr, known))}."
+            )
         if choices.estimator != "residual":
             raise ValueError(
                 f"Unknown estimator {choices.estimator!r} for {type(problem).__name__}. Use "
@@ -65,15 +69,21 @@ class _HodgeSteps[P: HodgeProblem](Steps[Any]):
         forms = self._problem._complex(state.mesh.dim)
         layout = layout_of(state, self._problem.essential)
         betti = betti_number(state, layout, forms.k)
+        assembler = Assembler(domain, [forms.element(forms.k)], layout.natural)
+        method = self._method or default_method(
+            state.mesh, assembler, layout, forms, betti, self._solves_often
+        )
         with ExitStack() as stack:
-            system = System(stack, domain, forms, layout)
-            method = self._method or self._default_method(system)
+            setting = Setting(stack, state.mesh, layout, assembler, is_plain=method == "direct")
+            system = System(state, setting, forms)
             try:
-                solver = (
-                    DirectSolver(stack, system, self._options, betti != Betti(0, True))
-                    if method == "direct"
-                    else MinresSolver(system, self._options)
-                )
+                solver: Solver
+                if method == "direct":
+                    solver = DirectSolver(stack, system, self._options, betti != Betti(0, True))
+                elif method == "split":
+                    solver = SplitSolver(system, self._options)
+                else:
+                    solver = MinresSolver(system, self._options)
                 find_harmonic_forms(solver, betti)
                 yield solver
             except SolveError as error:
@@ -83,16 +93,6 @@ class _HodgeSteps[P: HodgeProblem](Steps[Any]):
                     f"{cause}. Check petsc_options if you gave any; otherwise try "
                     f"method={other!r}, and look for extremely thin cells."
                 ) from None
-
-    def _default_method(self, system: System) -> str:
-        """The quicker one. Higher degrees and k = n fill the factors less."""
-        forms = system.forms
-        if forms.dim == 2:
-            return "direct"
-        limit = _DIRECT_AT_MOST if forms.k == forms.dim else self._direct_up_to * forms.degree**2
-        # Stretched cells slow MINRES in proportion, and a thin domain factorises like a plane one.
-        excess = max(system.stretch() / _ORDINARY_STRETCH, 1.0)
-        return "direct" if system.dofs <= min(limit, _DIRECT_AT_MOST) * excess**2 else "minres"
 
     def _common(
         self, domain: Domain, solver: Solver, forms: dict[str, np.ndarray], spent: int = 0
@@ -122,7 +122,7 @@ class LaplacianSteps(_HodgeSteps[HodgeLaplacian]):
         source = project_source(self._problem.source, domain, forms)
         with self._solver(domain) as solver:
             system, kernel, spent = solver.system, solver.kernel, solver.iterations
-            load = system.load(source.rows)
+            load = system.u.load(source.rows)
             x = solver.solve(load)
             found, sigma = {"u": x[system.split :]}, None
             if len(kernel):
@@ -153,7 +153,7 @@ class HarmonicSteps(_HodgeSteps[HarmonicForms]):
 class EigenSteps(_HodgeSteps[HodgeEigenproblem]):
     """The steps of `HodgeEigenproblem`. Options that begin with "eps_" go to SLEPc."""
 
-    _direct_up_to = _DIRECT_AT_MOST  # the factors serve some hundred solves
+    _solves_often = True  # some hundred times, which factors serve best
 
     def __init__(self, problem: HodgeEigenproblem, choices: Choices) -> None:
         super().__init__(problem, choices)

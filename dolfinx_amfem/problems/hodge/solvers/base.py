@@ -1,4 +1,4 @@
-"""What both solvers share: they solve up to the harmonic forms that they have been told of."""
+"""What the solvers share: they solve up to the harmonic forms that they have been told of."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,7 +11,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.fem.linear import own
-from dolfinx_amfem.problems.hodge.system import System, times
+from dolfinx_amfem.problems.hodge.algebra import times
+from dolfinx_amfem.problems.hodge.system import System
 
 
 class Shell:

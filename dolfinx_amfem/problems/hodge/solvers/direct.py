@@ -7,7 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, cholesky, own
-from dolfinx_amfem.problems.hodge.system import System, add_to_diagonal, diagonal, scale, times
+from dolfinx_amfem.problems.hodge.algebra import add_to_diagonal, diagonal, scale, times
+from dolfinx_amfem.problems.hodge.system import System, heights
 
 from .base import Solver
 
@@ -32,9 +33,9 @@ class DirectSolver(Solver):
     ) -> None:
         super().__init__(system)
         self._stack, self._options, self._operator = stack, options, system.matrix
-        mass, stiffness = system.u.mass, system.blocks[-1][-1]
+        mass, stiffness = system.u.mass, system.u.stiffness
         is_top = system.forms.k == system.mesh.dim  # then dδ stands in for the missing δd
-        lengths = system.u.spread(system.heights) if is_top else system.u.lengths
+        lengths = system.u.spread(heights(system.mesh)) if is_top else system.u.lengths
         self._weights = diagonal(stiffness) + diagonal(mass) / lengths**2
         of_sigma = diagonal(system.sigma.mass) if system.sigma else np.empty(0)
         self._scales = np.append(of_sigma, self._weights) ** -0.5

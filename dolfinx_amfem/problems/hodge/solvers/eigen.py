@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.fem.linear import Options, SolveError, own
-from dolfinx_amfem.problems.hodge.system import as_vector, diagonal, times
+from dolfinx_amfem.problems.hodge.algebra import as_vector, diagonal, times
 
 from .base import Basis, Shell, Solver
 
@@ -151,7 +151,7 @@ def _separated(solver: Solver, vectors: np.ndarray) -> Modes:
         return system.dot(rows, np.array([times(matrix, row) for row in rows]).T)
 
     sigma, u = vectors[:, : system.split], vectors[:, system.split :]
-    energy = gram(system.blocks[-1][-1], u)
+    energy = gram(system.u.stiffness, u)
     if system.sigma:
         energy -= gram(system.sigma.mass, sigma)
     signed, mixtures = system.mesh.comm.bcast(eigh(energy, gram(system.u.mass, u)))

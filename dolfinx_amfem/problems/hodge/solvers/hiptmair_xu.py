@@ -9,9 +9,9 @@ import numpy as np
 
 from dolfinx_amfem.core.parallel import offset
 from dolfinx_amfem.fem.linear import own
-from dolfinx_amfem.problems.hodge.system import Space, System, add_to_diagonal, diagonal, scale
-
-from .transfers import derivative_matrix, nodal_matrices
+from dolfinx_amfem.problems.hodge.algebra import add_to_diagonal, diagonal, scale
+from dolfinx_amfem.problems.hodge.space import Space
+from dolfinx_amfem.problems.hodge.transfers import nodal_matrices
 
 AMG_OPTIONS: dict[str, Any] = {
     "amg_pc_type": "gamg",
@@ -33,32 +33,54 @@ class Cycle:
     Gauss–Seidel removes the rough part of the error. What is left lies near continuous P1 in each
     component, which algebraic multigrid treats, or in the range of d, which the cycle of the space
     before treats.
+
+    Args:
+        space: The j-forms.
+        j: Their degree as forms.
+        prefix: That of the options.
+        hats: Continuous P1, or its cycle if that is to serve all components in place of a Galerkin
+            operator for each. `apply_twice` may then be indefinite.
+        before: The cycle of the space before, and d from that space to this.
     """
 
     def __init__(
-        self, system: System, j: int, space: Space, prefix: str, before: "Cycle | None"
+        self,
+        space: Space,
+        j: int,
+        prefix: str,
+        hats: "Space | Cycle",
+        before: "tuple[Cycle, PETSc.Mat] | None" = None,
     ) -> None:
-        self.space, self._stack, self._prefix, self._before = space, system.stack, prefix, before
-        is_u = space is system.u
-        self.matrix = own(system.stack, system.blocks[-1][-1].copy()) if is_u else space.stiffness()
-        scale(self.matrix, space.lengths**2)
-        self.matrix.axpy(1.0, space.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.space, self._stack, self._prefix = space, space.setting.stack, prefix
+        self.matrix = own(self._stack, space.mass.copy())
         scale(self.matrix, space.lengths**-2)
+        self.matrix.axpy(1.0, space.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._residual, self._step = self._vectors(self.matrix)
-        self._second = self._vectors(self.matrix)[0]
-        self._largest = _LARGEST[j if j < system.mesh.dim else 0]
+        self._given, self._found = self._vectors(self.matrix)
+        self._second = own(self._stack, self._step.duplicate())
+        is_top = j == space.setting.mesh.dim
+        self._largest = _LARGEST[0 if is_top else j]
 
-        is_p1 = j == 0 and space.element.degree == 1
-        self._first = self._multigrid(self.matrix) if is_p1 else _smoother(system, self.matrix)
-        self._nodal = []
-        for matrix in [] if is_p1 or j == system.mesh.dim else nodal_matrices(system, space):
-            coarse = own(system.stack, self.matrix.ptap(matrix))
-            _make_regular(coarse)
-            self._nodal.append((matrix, self._multigrid(coarse), *self._vectors(coarse)))
+        self._first = (
+            self._multigrid(self.matrix) if space is hats else _smoother(space, self.matrix)
+        )
+        self._nodal = [] if space is hats or is_top else self._corrections(hats)
+        self._before = None
         if before:
-            self._d = derivative_matrix(system, system.forms.derivative(j - 1), before.space, space)
+            self._before, self._d = before[0], own(self._stack, before[1].copy())
             scale(self._d, space.lengths)
-            self._potentials = self._vectors(before.matrix)
+            self._potentials = self._vectors(self._before.matrix)
+
+    def times(
+        self, right: np.ndarray, *, twice: bool = False, with_potentials: bool = True
+    ) -> np.ndarray:
+        """`apply` or `apply_twice` on the owned entries of a vector."""
+        self._given.array_w[:] = right
+        if twice:
+            self.apply_twice(self._given, self._found)
+        else:
+            self.apply(self._given, self._found, with_potentials)
+        return self._found.array_r.copy()
 
     def apply_twice(self, right: PETSc.Vec, x: PETSc.Vec) -> None:
         """Two steps of Chebyshev's method. They more than halve the iterations of MINRES."""
@@ -88,6 +110,18 @@ class Cycle:
         self._first.apply(self._residual, self._step)
         x.axpy(1.0, self._step)
 
+    def _corrections(self, hats: "Space | Cycle") -> list[tuple[Any, ...]]:
+        """For each component the interpolation, a solver on P1 and the two vectors of that."""
+        if isinstance(hats, Cycle):
+            shared = hats, *self._vectors(hats.matrix)
+            return [(matrix, *shared) for matrix in nodal_matrices(hats.space, self.space)]
+        corrections = []
+        for matrix in nodal_matrices(hats, self.space):
+            coarse = own(self._stack, self.matrix.ptap(matrix))
+            _make_regular(coarse)
+            corrections.append((matrix, self._multigrid(coarse), *self._vectors(coarse)))
+        return corrections
+
     def _update_residual(self, right: PETSc.Vec, x: PETSc.Vec) -> None:
         self.matrix.mult(x, self._residual)
         self._residual.aypx(-1.0, right)
@@ -113,20 +147,20 @@ def _make_regular(matrix: PETSc.Mat) -> None:
     add_to_diagonal(matrix, np.where(entries > 0, 1e-10 * entries, 1.0))
 
 
-def _smoother(system: System, matrix: PETSc.Mat) -> PETSc.PC:
+def _smoother(space: Space, matrix: PETSc.Mat) -> PETSc.PC:
     """Symmetric Gauss–Seidel on each rank, damped by the coupling to others to converge."""
-    block = matrix
-    if system.mesh.comm.size > 1:
+    block, comm = matrix, space.setting.mesh.comm
+    if comm.size > 1:
         with ExitStack() as stack:
             roots = np.sqrt(diagonal(matrix))
             scaled = own(stack, matrix.copy())
             scale(scaled, roots, 1 / roots)
             starts, columns, values = scaled.getValuesCSR()
-        first = offset(system.mesh.comm, len(roots))
+        first = offset(comm, len(roots))
         values[(columns >= first) & (columns < first + len(roots))] = 0
-        block = own(system.stack, matrix.copy())
+        block = own(space.setting.stack, matrix.copy())
         add_to_diagonal(block, np.add.reduceat(np.abs(values), starts[:-1]) / 2)
-    smoother = own(system.stack, PETSc.PC().create(matrix.comm))
+    smoother = own(space.setting.stack, PETSc.PC().create(matrix.comm))
     smoother.setType("sor")
     smoother.setOperators(block)
     smoother.setUp()

@@ -1,17 +1,17 @@
 """MINRES, preconditioned block by block with the inner products of HΛ^(k−1) and HΛ^k."""
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_amfem.core.parallel import largest
 from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, own
-from dolfinx_amfem.problems.hodge.system import Space, System, diagonal, times
+from dolfinx_amfem.problems.hodge.algebra import diagonal, times
+from dolfinx_amfem.problems.hodge.system import System, heights
 
 from .base import Shell, Solver
-from .hiptmair_xu import AMG_OPTIONS, Cycle
+from .blocks import Blocks
+from .hiptmair_xu import AMG_OPTIONS
 
 _RTOL = 1e-10
 # Where the first eigenvalue is far above ℓ⁻², as in thin domains, u is a small part of what the
@@ -26,7 +26,7 @@ class MinresSolver(Solver):
 
     settled = 1e-5
 
-    def __init__(self, system: System, options: Options) -> None:
+    def __init__(self, system: System, options: Options, is_lean: bool = False) -> None:
         super().__init__(system)
         options = dict(options)
         self._rtol = float(options.pop("ksp_rtol", _RTOL))
@@ -34,13 +34,14 @@ class MinresSolver(Solver):
         matrix.createPython(
             system.matrix.getSizes(), Shell(self._regular), system.mesh.comm
         ).setUp()
-        defaults = {"ksp_type": "minres", "ksp_max_it": _MAX_ITERATIONS, **AMG_OPTIONS}
+        defaults = {"ksp_max_it": _MAX_ITERATIONS, **AMG_OPTIONS}
         self._krylov = LinearSolver(system.stack, matrix, defaults, options)
-        self._blocks = _Blocks(system, self._krylov.ksp.getOptionsPrefix())
+        self._krylov.ksp.setType("minres")
+        self._blocks = Blocks(system, self._krylov.ksp.getOptionsPrefix(), is_lean)
         Shell(self._precondition).attach(system.stack, self._krylov.ksp)
         # The cycles miss the form around a hole of size a by a factor of (a/ℓ)².
         lengths = system.layout.lengths[system.layout.bodies]
-        self.faintest = largest(system.mesh.comm, lengths / system.heights) ** -2
+        self.faintest = largest(system.mesh.comm, lengths / heights(system.mesh)) ** -2
 
     @property
     def iterations(self) -> int:
@@ -70,18 +71,22 @@ class MinresSolver(Solver):
         return x - self._reduce(right, self._dual_norm(right), goal)
 
     def _regular(self, x: np.ndarray) -> np.ndarray:
-        system, duals = self.system, self.kernel.duals
-        result, u = times(system.matrix, x), slice(system.split, None)
-        if len(duals):
-            result[u] += system.dot(duals, x[u]) @ duals / system.u.lengths**2
+        result, u = times(self.system.matrix, x), slice(self.system.split, None)
+        self._add_harmonic_term(result[u], x[u])
         return result
 
     def _precondition(self, right: np.ndarray) -> np.ndarray:
-        system, forms = self.system, self.kernel.forms
-        result, u = self._blocks.times(right), slice(system.split, None)
-        if len(forms):
-            result[u] += system.dot(forms, right[u]) @ forms * system.u.lengths**2
+        result, u = self._blocks.times(right), slice(self.system.split, None)
+        self._add_harmonic_inverse(result[u], right[u])
         return result
+
+    def _add_harmonic_term(self, load: np.ndarray, u: np.ndarray) -> None:
+        if len(duals := self.kernel.duals):
+            load += self.system.dot(duals, u) @ duals / self.system.u.lengths**2
+
+    def _add_harmonic_inverse(self, u: np.ndarray, load: np.ndarray) -> None:
+        if len(forms := self.kernel.forms):
+            u += self.system.dot(forms, load) @ forms * self.system.u.lengths**2
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
         """Give each body a load of unit size, so that the small ones are solved as well."""
@@ -114,30 +119,3 @@ class MinresSolver(Solver):
 
     def _dual_norm(self, right: np.ndarray) -> float:
         return float(np.sqrt(abs(self.system.dot(right, self._precondition(right)))))
-
-
-class _Blocks:
-    """diag(ℓ⁻² P_σ, P_u), where each P approximates the inverse of ℓ⁻² mass + stiffness."""
-
-    def __init__(self, system: System, prefix: str) -> None:
-        k, dim = system.forms.k, system.mesh.dim
-        cycles: list[Cycle] = []
-        for j in range(max(k - 2, 0), k + 1):
-            space = system.u if j == k else system.sigma if j == k - 1 else Space(system, j)
-            assert space is not None
-            before = cycles[-1] if cycles and j < dim else None
-            cycles.append(Cycle(system, j, space, prefix, before))
-        self._blocks: list[Any] = []
-        for cycle in cycles[-2:]:
-            is_u = cycle.space is system.u
-            part = slice(system.split, None) if is_u else slice(system.split)
-            vectors = [own(system.stack, vector) for vector in cycle.matrix.createVecs()]
-            self._blocks.append((part, 1.0 if is_u else cycle.space.lengths**-2, cycle, *vectors))
-
-    def times(self, right: np.ndarray) -> np.ndarray:
-        result = np.empty_like(right)
-        for part, weights, cycle, given, found in self._blocks:
-            given.array_w[:] = right[part]
-            cycle.apply_twice(given, found)
-            result[part] = weights * found.array_r
-        return result

@@ -12,10 +12,11 @@ import numpy as np
 from dolfinx_amfem.core.parallel import global_indices
 from dolfinx_amfem.fem.reference import barycentric
 from dolfinx_amfem.fem.sparse import csr_matrix
-from dolfinx_amfem.problems.hodge.system import Space, System
+
+from .space import Space
 
 
-def derivative_matrix(system: System, name: str, source: Space, target: Space) -> PETSc.Mat:
+def derivative_matrix(name: str, source: Space, target: Space) -> PETSc.Mat:
     """d, which is "grad" or "curl", between the free dofs of consecutive spaces."""
     slopes = source.element.basix_element.tabulate(1, target.element.basix_element.points)[1:]
     if name == "grad":
@@ -28,23 +29,23 @@ def derivative_matrix(system: System, name: str, source: Space, target: Space) -
     cells, places = _homes(target)
     columns = source.dofs[cells]
     entries = local[places] * source.is_free[columns]
-    return _matrix(system, target, global_indices(source.index_map)[columns], entries, source.size)
+    return _matrices(source, target, columns, entries[:, None])[0]
 
 
-def nodal_matrices(system: System, target: Space) -> list[PETSc.Mat]:
+def nodal_matrices(hats: Space, target: Space) -> list[PETSc.Mat]:
     """For each Cartesian component, the interpolation of continuous P1 with no constraint."""
-    mesh, reference = system.mesh, target.element.basix_element
+    mesh, reference = target.setting.mesh, target.element.basix_element
     cells, places = _homes(target)
-    corners, hats, width = mesh.cells[cells], barycentric(reference.points), reference.value_size
-    local = _dofs_of(target, np.kron(np.eye(width), hats)).reshape(-1, width, mesh.dim + 1)
+    values, width = barycentric(reference.points), reference.value_size
+    local = _dofs_of(target, np.kron(np.eye(width), values)).reshape(-1, width, mesh.dim + 1)
     entries = local[places]
     if width > 1:  # pull the Cartesian unit vectors back to the reference cell
-        edges = (mesh.x[corners[:, 1:]] - mesh.x[corners[:, :1]])[..., : mesh.dim]
+        corners = mesh.x.take(mesh.cells[cells], axis=0)[..., : mesh.dim]
+        edges = corners[:, 1:] - corners[:, :1]
         if reference.map_type == basix.MapType.contravariantPiola:
             edges = _normals(edges)
         entries = edges.swapaxes(1, 2) @ entries
-    columns, size = mesh.global_vertices[corners], mesh.vertex_map.size_local
-    return [_matrix(system, target, columns, entries[:, i], size) for i in range(width)]
+    return _matrices(hats, target, hats.dofs[cells], entries)
 
 
 def _normals(edges: np.ndarray) -> np.ndarray:
@@ -67,13 +68,19 @@ def _homes(space: Space) -> tuple[np.ndarray, np.ndarray]:
     return np.divmod(slots[: space.size], space.dofs.shape[1])
 
 
-def _matrix(
-    system: System, target: Space, columns: np.ndarray, entries: np.ndarray, owned_columns: int
-) -> PETSc.Mat:
-    order = np.argsort(columns, axis=1)
-    columns, entries = (np.take_along_axis(array, order, axis=1) for array in (columns, entries))
-    kept = (entries != 0) & target.is_free[: target.size, None]
-    starts = np.append(0, np.cumsum(kept.sum(axis=1)))
-    return csr_matrix(
-        system.stack, system.mesh, owned_columns, (starts, columns[kept], entries[kept])
-    )
+def _matrices(
+    source: Space, target: Space, columns: np.ndarray, entries: np.ndarray
+) -> list[PETSc.Mat]:
+    """From the local columns of each row, and entries as (rows, matrices, columns)."""
+    columns = global_indices(source.index_map)[columns]
+    if (columns[:, 1:] < columns[:, :-1]).any():
+        order = np.argsort(columns, axis=1)
+        columns = np.take_along_axis(columns, order, axis=1)
+        entries = np.take_along_axis(entries, order[:, None], axis=2)
+    matrices, width = [], columns.shape[1]
+    for values in entries.swapaxes(0, 1):
+        kept = np.flatnonzero((values != 0) & target.is_free[: target.size, None])
+        starts = np.append(0, np.cumsum(np.bincount(kept // width, minlength=target.size)))
+        csr = starts, columns.take(kept), values.take(kept)
+        matrices.append(csr_matrix(target.setting.stack, target.setting.mesh, source.size, csr))
+    return matrices

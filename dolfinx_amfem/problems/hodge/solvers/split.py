@@ -1,0 +1,118 @@
+"""Solve for 1-forms by two Poisson problems and a curl–curl problem.
+
+With D the gradient, B = MD and CD = 0, and K = DᵀMD is the stiffness matrix of σ. So
+
+    −M_σ σ + Bᵀu = g,   Bσ + Cu = F
+
+comes apart into
+
+    Kσ = DᵀF,   Cw = F − Bσ,   Kφ = g + M_σ σ − Bᵀw,   u = w + Dφ.
+
+The second leaves the gradient in w open, and the third puts that right. Only the second is large.
+"""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_amfem.core.parallel import total
+from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, own
+from dolfinx_amfem.problems.hodge.algebra import times, transposed_times
+from dolfinx_amfem.problems.hodge.system import System
+from dolfinx_amfem.problems.hodge.topology import floating_parts
+
+from .base import Shell
+from .minres import MinresSolver
+
+type _Map = Callable[[np.ndarray], np.ndarray]
+
+# What the first solve leaves is outside the range of C, and must stay well below the second's goal.
+_SHARES_OF_GOAL = 0.03, 0.5, 0.5
+
+
+class SplitSolver(MinresSolver):
+    """Conjugate gradients on the three problems. Results are checked as those of MINRES are.
+
+    On very thin cells rounding can carry a singular problem away. MINRES then takes over.
+    """
+
+    def __init__(self, system: System, options: Options) -> None:
+        super().__init__(system, options, is_lean=True)
+        assert system.sigma is not None
+        self._sigma, self._has_failed = system.sigma, False
+        options = {name: value for name, value in options.items() if name != "ksp_rtol"}
+        self._poisson = self._conjugate_gradients(
+            system.sigma.stiffness, self._precondition_poisson, options
+        )
+        curl_curl = own(system.stack, PETSc.Mat())
+        sizes, comm = system.u.stiffness.getSizes(), system.mesh.comm
+        curl_curl.createPython(sizes, Shell(self._curl_curl), comm).setUp()
+        self._maxwell = self._conjugate_gradients(curl_curl, self._precondition_maxwell, options)
+
+        floating = floating_parts(system.state, system.layout, 0)[1]
+        self._is_floating = np.isin(system.sigma.bodies, floating)
+        self._weights = times(system.sigma.mass, 1.0 * self._is_floating)
+        self._volumes = np.where(self._is_floating, self._sums(self._weights), 1.0)
+
+    @property
+    def iterations(self) -> int:
+        """Those on the curl–curl problem, and any of MINRES."""
+        return self._maxwell.iterations + super().iterations
+
+    def _reduce(self, right: np.ndarray, residual: float, goal: float) -> np.ndarray:
+        if residual > goal and not self._has_failed:
+            try:
+                return residual * self._split(right / residual, goal / residual)
+            except SolveError:
+                self._has_failed = True
+        return super()._reduce(right, residual, goal)
+
+    def _split(self, right: np.ndarray, goal: float) -> np.ndarray:
+        system, mass, lengths = self.system, self._sigma.mass, self._sigma.lengths
+        (_, Bt), (B, _), D = *system.blocks, system.derivative
+        g, F = np.split(right, [system.split])
+        first, second, third = (share * goal for share in _SHARES_OF_GOAL)
+
+        # The powers of ℓ measure each residual as the mixed system does.
+        sigma = np.zeros_like(g)
+        for _ in range(2):  # on thin cells, the rounding of one pass would stall the next solve
+            step = self._poisson.solve(transposed_times(D, F) * lengths, atol=first) / lengths
+            sigma, F = sigma + step, F - times(B, step)
+        sigma -= self._sums(g + times(mass, sigma)) / self._volumes  # or φ would not exist
+        w = self._maxwell.solve(F, atol=second)
+        load = g + times(mass, sigma) - times(Bt, w)
+        phi = self._poisson.solve(load / lengths, atol=third) * lengths
+        return np.concatenate([sigma, w + times(D, phi)])
+
+    def _curl_curl(self, w: np.ndarray) -> np.ndarray:
+        self._add_harmonic_term(load := times(self.system.u.stiffness, w), w)
+        return load
+
+    def _precondition_maxwell(self, right: np.ndarray) -> np.ndarray:
+        found = self._blocks.cycles[1].times(right, with_potentials=False)
+        self._add_harmonic_inverse(found, right)
+        return found
+
+    def _precondition_poisson(self, right: np.ndarray) -> np.ndarray:
+        """Blind to the constants, which K does not see where no essential condition holds σ."""
+        found = self._blocks.cycles[0].times(
+            right - self._weights * self._sums(right) / self._volumes
+        )
+        return found - self._sums(self._weights * found) / self._volumes
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """For each dof of σ the sum over its body if that floats, and otherwise zero."""
+        bodies, count = self._sigma.bodies, len(self.system.layout.lengths)
+        sums = total(self.system.mesh.comm, np.bincount(bodies, values, count).astype(float))
+        return sums[bodies] * self._is_floating
+
+    def _conjugate_gradients(
+        self, matrix: PETSc.Mat, preconditioner: _Map, options: Options
+    ) -> LinearSolver:
+        solver = LinearSolver(self.system.stack, matrix, {}, options)
+        solver.ksp.setType("cg")
+        solver.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        Shell(preconditioner).attach(self.system.stack, solver.ksp)
+        return solver
