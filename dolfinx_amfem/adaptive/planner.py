@@ -16,7 +16,8 @@ from .leaps import Leap, Leaps
 from .protocols import AnyEstimate, AnySolution, Marking, Steps
 from .settings import Settings
 
-_THETA = 0.7
+# The default θ, and how far the last step may raise it.
+_THETA, _BOLDEST = 0.7, 0.8
 # An intermediate level is solved until its algebraic error is this share of the last η.
 _ALGEBRAIC_SHARE = 0.01
 # The last refinement aims at this share of the tolerance, from so many unknowns on.
@@ -148,25 +149,25 @@ class Planner:
         self, history: History, eta: float, dofs: int, goal: float
     ) -> tuple[float, bool]:
         """The θ to mark with, and whether the next level is expected to meet the goal."""
-        theta = self._settings.theta or _THETA
-        if (
-            self._settings.economical
-            and history
-            and eta < history[-1].eta
-            and dofs >= _WORTH_AIMING
-        ):
-            # η² falls in proportion to θ², as it last did.
-            last_theta = self._thetas.get(len(history) - 1, theta)
-            gain = (1 - (eta / history[-1].eta) ** 2) / last_theta**2
-            if 1 - (goal / eta) ** 2 <= gain * theta**2:
-                # A smaller θ is not trusted to remove more than the marked part.
-                enough = math.sqrt((1 - (_AIM * goal / eta) ** 2) / min(gain, 1))
-                return min(enough, theta), True
-            if self._settings.theta is None and goal and gain * theta**2 < 1:
-                # A level just short of the goal would cost as much as the last.
-                before_last = (goal / eta) ** 2 / (1 - gain * theta**2) ** _LAST_STEP
-                enough = math.sqrt((1 - before_last) / gain)
-                return min(enough, theta), False
+        given = self._settings.theta
+        theta = given or _THETA
+        if not (self._settings.economical and goal and history and dofs >= _WORTH_AIMING):
+            return theta, False
+        # η² falls in proportion to θ². The factor swings with the cells' shapes, so take a mean.
+        etas = [record.eta for record in history] + [eta]
+        gains = [
+            (1 - (etas[level + 1] / etas[level]) ** 2) / self._thetas.get(level, theta) ** 2
+            for level in range(len(history))[-2:]
+        ]
+        if min(gains) <= 0:
+            return theta, False
+        gain, left, boldest = sum(gains) / len(gains), (goal / eta) ** 2, given or _BOLDEST
+        if 1 - left <= gain * boldest**2:
+            # A smaller θ is not trusted to remove more than the marked part.
+            return min(math.sqrt((1 - _AIM**2 * left) / min(gain, 1)), boldest), True
+        if given is None:  # a level just short of the goal would cost as much as the last
+            left /= (1 - gain * theta**2) ** _LAST_STEP
+            theta = min(math.sqrt((1 - left) / gain), theta)
         return theta, False
 
 

@@ -66,7 +66,9 @@ class Polynomials:
             sources[far], lookup = len(rows) + places, Lookup(mesh.comm, len(rows), wanted)
             rows, corners = (np.concatenate([array, lookup(array)]) for array in (rows, corners))
         if self.degree == 0:
-            return np.broadcast_to(rows[sources], (len(cells), len(points), rows.shape[2]))
+            return np.broadcast_to(
+                rows.take(sources, axis=0), (len(cells), len(points), rows.shape[2])
+            )
         factors, to_monomials = barycentric_monomials(mesh.dim, self.degree)
         coefficients = np.tensordot(rows, to_monomials, (1, 1)).transpose(0, 2, 1)
         values = np.empty((len(cells), len(points), rows.shape[2]))

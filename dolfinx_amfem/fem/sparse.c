@@ -68,7 +68,7 @@ int64_t sum_entries(int64_t count, const Index* places, const double* values, in
                     int64_t owned, int64_t* starts, Index* columns, double* sums)
 {
 #define EACH_OWNED(action) \
-  EACH(e, count) if (places[2 * e] >= 0) FOR(side, 1 + (places[2 * e] != places[2 * e + 1])) \
+  EACH(e, count) FOR(side, 1 + (places[2 * e] != places[2 * e + 1])) \
   { \
     const int64_t row = places[2 * e + side] - first; \
     if (row >= 0 && row < owned) \

@@ -22,7 +22,7 @@ class Entries(NamedTuple):
     """Terms of a symmetric matrix, each given for one of its two places, on any rank.
 
     Attributes:
-        places: The global row and column of each; -1 for none.
+        places: The global row and column of each.
     """
 
     places: np.ndarray
@@ -61,7 +61,7 @@ def summed_matrix(stack: ExitStack, mesh: OrderedMesh, owned: int, entries: Entr
     """The positive definite matrix of these entries, with so many rows on this rank."""
     comm, (places, values), first = mesh.comm, entries, offset(mesh.comm, owned)
     if comm.size > 1:
-        far = np.flatnonzero(((places < first) | (places >= first + owned)) & (places >= 0))
+        far = np.flatnonzero((places < first) | (places >= first + owned))
         owners = block_owners(comm, owned, places.ravel()[far])
         sent, owners = np.divmod(np.unique(far // 2 * comm.size + owners), comm.size)
         route = Route(comm, owners)

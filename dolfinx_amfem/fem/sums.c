@@ -26,3 +26,15 @@ static inline void add_entry(Sums* sums, Index a, Index b, double value)
     }
   }
 }
+
+/* Move the entries to the front of the table. */
+static inline void pack_entries(Sums* sums)
+{
+  int64_t next = 0;
+  EACH(slot, sums->slots)
+  {
+    FOR(side, 2) sums->places[2 * next + side] = sums->places[2 * slot + side];
+    sums->values[next] = sums->values[slot];
+    next += sums->places[2 * slot] >= 0;
+  }
+}

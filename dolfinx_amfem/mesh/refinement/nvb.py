@@ -21,87 +21,86 @@ def bisect(
     That mesh is unique, so it does not depend on the partition. Each rank closes its own part and
     announces the edges it split between shared vertices, until none hears anything new.
     """
-    announced = np.empty((0, 2), np.int64)
-    room, stale = int((2 ** (times + 1)).sum()) + 64, True
+    announced, told = np.empty((0, 2), np.int64), 0
+    part, room = _Part(mesh, labels, marked, times), int((2 ** (times + 1)).sum())
     while True:
         with collective(mesh.comm):
-            if stale:
-                while (result := _close(mesh, labels, marked, times, announced, room)) is None:
-                    room *= 2
-        assert result is not None
-        mine = np.sort(result.names[result.edges[result.shared[len(mesh.x) :]]], axis=1)
-        route = Route(mesh.comm, np.repeat(mesh.neighbours, len(mine)))
-        heard = route.send(np.tile(mine, (len(mesh.neighbours), 1)))
-        known = np.unique(np.concatenate([announced, mine]), axis=0)
-        announced = np.unique(np.concatenate([known, heard]), axis=0)
-        stale = len(announced) > len(known)
-        if not anywhere(mesh.comm, stale):
-            break
-    assert result.gamma is not None
-    order = np.argsort(result.parents, kind="stable")
-    return result._replace(
-        parents=result.parents[order],
-        cells=result.cells.take(order, axis=0),
-        supports=result.supports.take(order, axis=0),
-        gamma=result.gamma[order],
-    )
+            if room or len(announced):
+                part.close(announced, room + 8 * len(announced) + 64)
+        news, room = part.shared_splits()[told:], 0
+        told += len(news)
+        if not anywhere(mesh.comm, len(news)):
+            return part.subdivision()
+        route = Route(mesh.comm, np.repeat(mesh.neighbours, len(news)))
+        heard = route.send(np.tile(news, (len(mesh.neighbours), 1)))
+        announced = np.concatenate([announced, heard])
 
 
-def _close(
-    mesh: OrderedMesh,
-    labels: Bisection,
-    marked: np.ndarray,
-    times: np.ndarray,
-    announced: np.ndarray,
-    room: int,
-) -> Subdivision | None:
-    """Bisect and close on this rank; None if that makes more than `room` new cells."""
-    owned, corners = mesh.num_owned, mesh.dim + 1
-    edge_room = room // mesh.dim
+class _Part:
+    """This rank's cells while they are bisected. The arrays are those of nvb.c, with room."""
 
-    def padded(rows: np.ndarray, dtype: type, extra: int = room) -> np.ndarray:
-        result: np.ndarray = np.zeros((len(rows) + extra, *rows.shape[1:]), dtype)
-        result[: len(rows)] = rows
-        return result
+    def __init__(
+        self, mesh: OrderedMesh, labels: Bisection, marked: np.ndarray, times: np.ndarray
+    ) -> None:
+        owned, corners = mesh.num_owned, mesh.dim + 1
+        self._dim, self._old = mesh.dim, len(mesh.x)
+        self._sizes = np.array([owned, self._old])
+        cells = np.empty((owned, corners), np.int32)
+        supports, pending = np.empty(cells.shape, np.uint8), np.zeros(owned, np.int8)
+        places = labels.places[:owned] + corners * np.arange(owned)[:, None]
+        cells.ravel()[places] = mesh.cells[:owned]
+        supports.ravel()[places] = 1 << np.arange(corners)
+        pending[marked] = times
+        self._by_cell = {
+            "cells": cells,
+            "supports": supports,
+            "gamma": labels.gamma[:owned],
+            "pending": pending,
+            "parents": np.arange(owned, dtype=np.int32),
+        }
+        self._by_vertex = {
+            "names": mesh.global_vertices,
+            "touched": mesh.shared * np.int32(_ALWAYS),
+            "edges": np.empty((self._old, 2), np.int32),
+        }
 
-    cells = np.empty((owned + room, corners), np.int32)
-    supports = np.empty(cells.shape, np.uint8)
-    places = labels.places[:owned] + corners * np.arange(owned)[:, None]
-    cells.ravel()[places] = mesh.cells[:owned]
-    supports.ravel()[places] = 1 << np.arange(corners)
-    gamma, parents = padded(labels.gamma[:owned], np.int8), padded(np.arange(owned), np.int32)
-    pending = np.zeros(len(cells), np.int8)
-    pending[marked] = times
-    names = padded(mesh.global_vertices, np.int64, edge_room)
-    touched = padded(mesh.shared * _ALWAYS, np.int32, edge_room)
-    edges = np.empty((edge_room, 2), np.int32)
-    sizes = np.array([owned, len(mesh.x)])
-    status = mesh_loops(mesh.dim).bisect_cells(
-        sizes=sizes,
-        cell_room=len(cells),
-        edge_room=edge_room,
-        num_announced=len(announced),
-        announced=announced,
-        cells=cells,
-        supports=supports,
-        gamma=gamma,
-        pending=pending,
-        parents=parents,
-        names=names,
-        touched=touched,
-        edges=edges,
-    )
-    if status < 0:
-        raise MemoryError("The refined mesh does not fit in memory. Refine less, or add ranks.")
-    if status == 0:
-        return None
-    count, vertices = sizes
-    return Subdivision(
-        parents[:count],
-        cells[:count],
-        supports[:count],
-        edges[: vertices - len(mesh.x)],
-        names[:vertices],
-        touched[:vertices] == _ALWAYS,
-        gamma[:count],
-    )
+    def close(self, announced: np.ndarray, room: int) -> None:
+        """Bisect and close, expecting at most so many new cells."""
+        first_open, status = self._sizes[1], 0
+        while status == 0:
+            ends = self._sizes + np.array([room, room // self._dim])
+            for arrays, size, end in zip(
+                (self._by_cell, self._by_vertex), self._sizes, ends, strict=True
+            ):
+                for name, rows in arrays.items():
+                    if len(rows) < end:  # with some to spare for the next announcements
+                        arrays[name] = np.empty((end + room // 2, *rows.shape[1:]), rows.dtype)
+                        arrays[name][:size] = rows[:size]
+            status = mesh_loops(self._dim).bisect_cells(
+                sizes=self._sizes,
+                ends=ends,
+                first_open=first_open,
+                num_announced=len(announced),
+                announced=announced,
+                **self._by_cell,
+                **self._by_vertex,
+            )
+            room *= 2
+        if status < 0:
+            raise MemoryError("The refined mesh does not fit in memory. Refine less, or add ranks.")
+
+    def shared_splits(self) -> np.ndarray:
+        """The names of the ends of the edges between shared vertices, as they were split."""
+        new = {name: rows[self._old : self._sizes[1]] for name, rows in self._by_vertex.items()}
+        return self._by_vertex["names"][new["edges"][new["touched"] == _ALWAYS]]
+
+    def subdivision(self) -> Subdivision:
+        """The result so far."""
+        by_cell, by_vertex, (count, vertices) = self._by_cell, self._by_vertex, self._sizes
+        order = np.argsort(by_cell["parents"][:count], kind="stable")
+        return Subdivision(
+            **{name: by_cell[name].take(order, axis=0) for name in by_cell.keys() - {"pending"}},
+            edges=by_vertex["edges"][self._old : vertices],
+            names=by_vertex["names"][:vertices],
+            shared=by_vertex["touched"][:vertices] == _ALWAYS,
+        )

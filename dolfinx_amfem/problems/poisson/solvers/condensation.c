@@ -141,11 +141,11 @@ static inline void add_on_nodes(Sums* sums, double S[NT][NT], const int32_t* fac
 }
 
 /* Condense the cells into a matrix of symmetric.c, whose `diagonal` starts as zero. The pairs of
- * owned facets go to the front of `room` places, and those with a ghost to the end; `sizes` receives
- * both numbers. `outflow` takes flux coefficients to outflows. A fixed facet is coupled to no other.
+ * owned facets go to the front of `room` places, and those with a ghost to the end.
+ * `outflow` takes flux coefficients to outflows. A fixed facet is coupled to no other.
  * A pinned cell gets a spring on its trace number `pin`, and `spring_slots`, which rise and end
  * with -1, get theirs. The first `owned_cells` are summed on P1 too; returns 0 if that table is
- * too small. */
+ * too small. `sizes` receives the numbers of both kinds of pair, and of these sums. */
 int64_t condense(int64_t count, const int32_t* cells, const double* x, const double* resistance,
                  int64_t points, int64_t width, const double* tensors, const double* outflow,
                  const double* reaction, int64_t reaction_points, const double* masses,
@@ -217,7 +217,8 @@ int64_t condense(int64_t count, const int32_t* cells, const double* x, const dou
       near += counts & is_near, far -= counts & !is_near & (facet[low] < owned_facets);
     }
   }
-  sizes[0] = near, sizes[1] = room - far;
+  pack_entries(&sums);
+  sizes[0] = near, sizes[1] = room - far, sizes[2] = sums.used;
   return 1;
 }
 
@@ -271,5 +272,25 @@ void recover(int64_t count, const int32_t* cells, const double* x, const double*
     FOR(i, NV) flux[NV * c + i] += sigma[i];
     FOR(t, NT) /* the outflow is the coefficient itself, up to a sign */
       net_outflow[M * (int64_t)facet[t / M] + t % M] += outflow[NV * NT + t] * sigma[t];
+  }
+}
+
+/* Add the traces of a P1 function to `traces`. `of_corners` takes a facet's corners to its traces. */
+void add_traces(int64_t count, const int32_t* facet_nodes, const double* of_corners,
+                const double* restrict values, double* restrict traces)
+{
+  EACH(f, count) FOR(i, M) FOR(k, D)
+    traces[M * f + i] += of_corners[D * i + k] * values[facet_nodes[D * f + k]];
+}
+
+/* The transpose: add to `values`. */
+void add_to_nodes(int64_t count, const int32_t* facet_nodes, const double* of_corners,
+                  double* restrict values, const double* restrict traces)
+{
+  EACH(f, count) FOR(k, D)
+  {
+    double sum = 0;
+    FOR(i, M) sum += of_corners[D * i + k] * traces[M * f + i];
+    values[facet_nodes[D * f + k]] += sum;
   }
 }

@@ -79,7 +79,7 @@ class Condensation:
             mesh.comm, ("condensed", elements), lambda: _reference(mesh.comm, elements)
         )
         varies, reaction = samples.resistance.shape[1] > 1, samples.reaction
-        self._loops = load(
+        self.loops = load(
             "fem/sums.c",
             "problems/poisson/solvers/condensation.c",
             D=elements.dim,
@@ -141,14 +141,14 @@ class Condensation:
         is_pinned = np.zeros(len(mesh.cells), np.uint8)
         is_pinned[pinned] = 1
         linear = [np.insert(on_facet.of_corners, facet, 0, axis=1) for facet in range(dim + 1)]
-        room, sizes = len(mesh.cells) * dim * (dim + 1) // 2, np.zeros(2, np.int64)
+        room, sizes = len(mesh.cells) * dim * (dim + 1) // 2, np.zeros(3, np.int64)
         pairs, blocks = np.empty((room, 2), np.int32), np.empty((room, size, size))
         is_done, vertices = False, len(mesh.x) + 1
         slots = 1 if facet_nodes is None else 2 ** (_ENTRIES[dim] * vertices).bit_length()
         while not is_done:
             diagonal = np.zeros((len(mesh.facet_slots), size, size))
             on_nodes = Entries(np.full((slots, 2), -1, PETSc.IntType), np.zeros(slots))
-            is_done = self._loops.condense(
+            is_done = self.loops.condense(
                 owned_facets=owned,
                 fixed=is_fixed.view(np.uint8),
                 pinned=is_pinned,
@@ -172,6 +172,7 @@ class Condensation:
         near = Couplings(pairs[: sizes[0]], blocks[: sizes[0]]).in_order(owned)
         far = Couplings(pairs[room - sizes[1] :].copy(), blocks[room - sizes[1] :].copy())
         far.pairs[:, 1] -= owned
+        on_nodes = Entries(*(array[: sizes[2]] for array in on_nodes))
         return Symmetric(mesh, diagonal[:owned], near, far, mesh.facet_map.ghosts), on_nodes
 
     def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
@@ -182,7 +183,7 @@ class Condensation:
             np.zeros((count, self._elements.potential.dim)),
             np.zeros(moments.shape),
         )
-        self._loops.recover(
+        self.loops.recover(
             to_flux=self._reference.to_flux,
             traces=moments,
             scale=float(onto is None),

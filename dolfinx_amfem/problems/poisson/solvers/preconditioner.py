@@ -1,17 +1,19 @@
 """The finest level of multigrid for the trace system."""
 
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_amfem.core.exchange import Lookup
+from dolfinx_amfem.core.parallel import offset
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
 from dolfinx_amfem.fem.multigrid.regions import split_nodes
-from dolfinx_amfem.fem.sparse import csr_matrix, summed_matrix
-from dolfinx_amfem.mesh.ordered import OrderedMesh, corners_of_facets
+from dolfinx_amfem.fem.sparse import summed_matrix
+from dolfinx_amfem.mesh.ordered import corners_of_facets
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.poisson.problem import Elements
 from dolfinx_amfem.problems.poisson.traces import traces
@@ -48,7 +50,7 @@ def trace_multigrid(
         matrix=matrix,
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
         stretch=np.maximum(stretch[first], stretch[second]),
-        interpolation=_to_traces(stack, mesh, samples.elements, count, columns[:owned]),
+        interpolation=_to_traces(stack, system, count, columns[:owned]),
         on_vertices=on_vertices,
         ends=ends,
         has_contrast=nodes is not None,
@@ -56,21 +58,38 @@ def trace_multigrid(
     return Multigrid(stack, mesh, fine)
 
 
-def _to_traces(
-    stack: ExitStack, mesh: OrderedMesh, elements: Elements, owned_nodes: int, columns: np.ndarray
-) -> PETSc.Mat:
-    """The interpolation from the unknowns of P1 that `columns` lists for each owned facet."""
-    block = traces(elements).of_corners
-    used, count = block != 0, len(columns)
-    starts = np.zeros(count * len(block) + 1, PETSc.IntType)
-    np.cumsum(np.tile(used.sum(axis=1, dtype=PETSc.IntType), count), out=starts[1:])
-    columns = (
-        columns.copy()
-        if used.size == used.sum() == mesh.dim
-        else columns.take(np.nonzero(used)[1], axis=1)
-    )
-    csr = starts, columns.ravel(), np.tile(block[used], count)
-    return csr_matrix(stack, mesh, owned_nodes, csr)
+def _to_traces(stack: ExitStack, system: TraceSystem, count: int, columns: np.ndarray) -> PETSc.Mat:
+    """The interpolation from P1, which has so many unknowns here and these at each owned facet."""
+    comm, on_facet, loops = system.mesh.comm, traces(system.samples.elements), system.cells.loops
+    first = offset(comm, count)
+    places = (columns - first).astype(np.int32, copy=False)
+    far = np.flatnonzero((columns < first) | (columns >= first + count))
+    ghosts, among_ghosts = np.unique(columns.ravel()[far], return_inverse=True)
+    places.ravel()[far] = count + among_ghosts
+    nodal = own(stack, PETSc.Vec().createGhost(ghosts, (count, PETSc.DETERMINE), comm=comm))
+    facets = {"count": len(places), "facet_nodes": places, "of_corners": on_facet.of_corners}
+
+    def add(_: PETSc.Mat, x: PETSc.Vec, start: PETSc.Vec, y: PETSc.Vec) -> None:
+        start.copy(y)
+        x.copy(nodal)
+        nodal.ghostUpdate()
+        with nodal.localForm() as values:
+            loops.add_traces(values=values.array_r, traces=y.array, **facets)
+
+    def restrict(_: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
+        with nodal.localForm() as values:
+            values.set(0.0)
+            loops.add_to_nodes(values=values.array, traces=y.array_r, **facets)
+        nodal.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        nodal.copy(x)
+
+    def mult(matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.set(0.0)
+        add(matrix, x, y, y)
+
+    context = SimpleNamespace(mult=mult, multAdd=add, multTranspose=restrict)
+    sizes = (on_facet.size * len(places), PETSc.DETERMINE), (count, PETSc.DETERMINE)
+    return own(stack, PETSc.Mat().createPython(sizes, context, comm)).setUp()
 
 
 def attach_constant(stack: ExitStack, matrix: PETSc.Mat, elements: Elements) -> None:

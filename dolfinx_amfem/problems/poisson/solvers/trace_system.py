@@ -20,7 +20,7 @@ class TraceSystem:
 
     def __init__(self, mesh: OrderedMesh, samples: Samples) -> None:
         self.mesh, self.samples, self._traces = mesh, samples, traces(samples.elements)
-        self._cells = Condensation(mesh, samples)
+        self.cells = Condensation(mesh, samples)
         facets = mesh.cell_facets.ravel()
         self._dirichlet = facets[samples.dirichlet.slots]
         self._neumann = facets[samples.neumann.slots]
@@ -45,7 +45,7 @@ class TraceSystem:
         is_fixed = np.zeros(len(mesh.facet_slots), bool)
         is_fixed[self._dirichlet] = True
         springs = (samples.robin.slots, self._transfers)
-        return self._cells.matrix(is_fixed, pinned_cells(mesh, samples), springs, facet_nodes)
+        return self.cells.matrix(is_fixed, pinned_cells(mesh, samples), springs, facet_nodes)
 
     def first_traces(self, start: np.ndarray | None) -> np.ndarray:
         """The guess, or else a constant, with the Dirichlet data in place."""
@@ -71,7 +71,7 @@ class TraceSystem:
 
     def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
         """The solution for these traces; or add to one what a change of the traces brings."""
-        solution = self._cells.recover(moments, onto)
+        solution = self.cells.recover(moments, onto)
         drops = moments[self._robin] - (self._outside if onto is None else 0)
         solution.net_outflow[self._robin] -= np.einsum("fij,fj->fi", self._transfers, drops)
         return solution
