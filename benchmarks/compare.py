@@ -17,8 +17,8 @@ from processes import CASES, header, row, run
 # The case, its element, the flow rate, the distance from it to reach, and NGSolve's best solver.
 GROUND = [
     ("strip", ("RT", 2), 50.4412712003, 2e-7, "sparsecholesky"),
-    ("thin_aquifer", ("RT", 1), 22.94, 0.05, "pardiso"),
-    ("spe9", ("RT", 1), 26_000, 550, "pardiso"),
+    ("thin_aquifer", ("RT", 1), 22.94, 0.04, "pardiso"),
+    ("spe9", ("RT", 1), 26_000, 450, "pardiso"),
 ]
 COLUMNS = "Ours (s)", "By hand (s)", "NGSolve (s)", "Speed-up", "Ours (MB)", "By hand (MB)"
 ngsolve, repeats, parts = sys.argv[1], int((sys.argv[2:] or [1])[0]), sys.argv[3:]

@@ -3,7 +3,7 @@
     [mpiexec -n 2] python ours.py CASE FAMILY DEGREE GOAL
 
 It prints one JSON line, whose `seconds` are those of the whole of `adapt`. On real ground that is
-given the loosest tolerance, of a sequence that falls by a tenth, whose result meets the goal.
+given the loosest tolerance, to within 3 %, whose result meets the goal.
 """
 
 import json
@@ -48,8 +48,17 @@ else:
     problem, domain = example.problem, example.domain
 problem = replace(problem, family=family, degree=degree)
 first = amfem.adapt(problem, domain, max_levels=1, verbose=False)  # compiles the forms
-tol = 0.9 * first.estimate.eta if case in GROUNDS else goal
-while (row := timed(tol))["flow"] < goal and case in GROUNDS:
-    tol = 0.9 * min(tol, row["eta"])
+if case in GROUNDS:
+    loose = first.estimate.eta
+    while (row := timed(tight := 0.9 * loose))["flow"] < goal:
+        loose = min(tight, row["eta"])
+    for _ in range(2):
+        tol = (loose * tight) ** 0.5
+        if (trial := timed(tol))["flow"] < goal:
+            loose = tol
+        else:
+            tight, row = tol, trial
+else:
+    row = timed(goal)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(row))

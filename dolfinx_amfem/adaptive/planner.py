@@ -23,7 +23,7 @@ _ALGEBRAIC_SHARE = 0.01
 # The last refinement aims at this share of the tolerance, from so many unknowns on.
 _AIM, _WORTH_AIMING = 0.96, 20_000
 # The step before it leaves at least this share of an ordinary step to do.
-_LAST_STEP = 0.7
+_LAST_STEP = 0.9
 # From so many unknowns on, a solve that is left out is worth a less certain step.
 _WORTH_LEAPING = 10_000
 
@@ -63,7 +63,8 @@ class Planner:
         steps: The problem.
         marking: How to mark.
         rule: How to refine; None leaves it to the problem.
-        leaps: Plans longer steps than Dörfler's. With it the planner may also choose bisection.
+        leaps: Plans longer steps than Dörfler's. With it the planner may also bisect triangles,
+            and choose the edges of tetrahedra by the indicators.
     """
 
     def __init__(
@@ -92,17 +93,14 @@ class Planner:
         if limit := settings.limit_reached(len(history), solution.dofs):
             # Without a tolerance, to reach max_dofs or max_levels is the goal.
             return _stopped(eta, limit) if goal else Plan()
-        bisects = self._leaps is not None and self._steps.suits_bisection(solution)
-        if bisects and (leap := self._leap(solution, estimate, goal, len(history))):
+        if leap := self._leap(solution, estimate, goal, len(history)):
             marked, may_be_last = np.flatnonzero(leap.bisections), leap.is_last
             rule = Rule("nvb", leap.bisections)
         else:
             theta, may_be_last = self._choose_theta(history, eta, solution.dofs, goal)
             self._thetas[len(history)] = theta
             marked = owned_cells(state, self._marking(estimate, theta))
-            # Tetrahedra keep their shape only if they are bisected from the first level on.
-            bisects = bisects and (state.mesh.dim == 3 or state.bisection is not None)
-            rule = Rule("nvb") if bisects else self._rule or self._steps.rule(solution)
+            rule = self._rule or self._choose_rule(solution, estimate)
         if (count := state.mesh.comm.allreduce(len(marked))) == 0:
             return _stopped(eta, "the marking chose no cell")
         if at_precision_limit(state.mesh, marked):
@@ -122,8 +120,7 @@ class Planner:
     def _leap(
         self, solution: AnySolution, estimate: AnyEstimate, goal: float, level: int
     ) -> Leap | None:
-        assert self._leaps is not None
-        if not (goal and self._settings.economical) or state_of(solution.domain).mesh.dim == 3:
+        if not (self._leaps and goal and self._settings.economical and self._may_bisect(solution)):
             return None
         squared, eta = self._steps.squared_error, estimate.eta
         indicators = owned_values(estimate.eta_squared) * (squared(eta) / eta**2)
@@ -136,6 +133,19 @@ class Planner:
         if leap:
             self._thetas[level] = 1.0
         return leap
+
+    def _may_bisect(self, solution: AnySolution) -> bool:
+        return state_of(solution.domain).mesh.dim == 2 and self._steps.suits_bisection(solution)
+
+    def _choose_rule(self, solution: AnySolution, estimate: AnyEstimate) -> Rule:
+        state = state_of(solution.domain)
+        if self._leaps and state.bisection and self._may_bisect(solution):
+            return Rule("nvb")
+        rule = self._steps.rule(solution)
+        # An edge of a triangle has too few cells around it for this to gain anything.
+        if self._leaps and state.mesh.dim == 3 and rule.metric is not None:
+            return rule._replace(indicators=owned_values(estimate.eta_squared))
+        return rule
 
     def _check(self, solution: AnySolution) -> None:
         """Refuse a tolerance that the data rules out; without one, warn once."""
@@ -162,9 +172,9 @@ class Planner:
         if min(gains) <= 0:
             return theta, False
         gain, left, boldest = sum(gains) / len(gains), (goal / eta) ** 2, given or _BOLDEST
-        if 1 - left <= gain * boldest**2:
-            # A smaller θ is not trusted to remove more than the marked part.
-            return min(math.sqrt((1 - _AIM**2 * left) / min(gain, 1)), boldest), True
+        enough = math.sqrt((1 - _AIM**2 * left) / gain)
+        if enough <= boldest or 1 - left <= gain * theta**2:
+            return min(enough, boldest), True
         if given is None:  # a level just short of the goal would cost as much as the last
             left /= (1 - gain * theta**2) ** _LAST_STEP
             theta = min(math.sqrt((1 - left) / gain), theta)

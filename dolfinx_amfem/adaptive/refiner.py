@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_amfem.core.selection import largest_few
 from dolfinx_amfem.fem.fields import owned_values
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.refinement.balance import is_unbalanced, rebalance
@@ -12,7 +13,6 @@ from dolfinx_amfem.mesh.refinement.refine import Rule, subdivide
 from dolfinx_amfem.mesh.refinement.subdivision import Subdivision
 from dolfinx_amfem.mesh.state import State
 
-from .marking import largest_few
 from .planner import Plan
 from .protocols import AnyEstimate, AnySolution
 

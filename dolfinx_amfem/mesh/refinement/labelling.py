@@ -19,11 +19,6 @@ def first_labels(mesh: OrderedMesh) -> Bisection:
     return Bisection(mesh.with_ghosts(places), np.full(len(mesh.cells), mesh.dim, np.int8))
 
 
-def has_natural_labels(mesh: OrderedMesh) -> bool:
-    """Whether bisection keeps the shapes of these cells as well as any rule. Collective."""
-    return mesh.dim == 2 or _along_grid(mesh) is not None
-
-
 def _longest_edge_first(mesh: OrderedMesh) -> np.ndarray:
     """Triangles may start from any edge, and the longest gives the best shapes."""
     x = mesh.x[mesh.cells[: mesh.num_owned]]

@@ -81,6 +81,28 @@ void mark_long_edges(int64_t count, const int64_t* cells, const int32_t* cell_ed
   }
 }
 
+/* Share out each cell's indicator among its edges, by the fourth power of their lengths in its
+ * metric. Each edge has two `sums`: of what it gets, and of its cells. */
+void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* vertices,
+                       const double* x, const double* metrics, int64_t width,
+                       const double* indicators, double* sums)
+{
+  EACH(c, count)
+  {
+    const int32_t* edge = cell_edges + PAIRS * c;
+    double shares[PAIRS], whole = 0;
+    FOR(k, PAIRS)
+    {
+      const int32_t* end = vertices + 2 * (int64_t)edge[k];
+      shares[k] = squared_length(x, end[0], end[1], metrics + width * c, width);
+    }
+    const double unit = 1 / shares[0]; /* keeps the squares within range */
+    FOR(k, PAIRS) shares[k] *= unit, whole += shares[k] *= shares[k];
+    const double scale = indicators[c] / whole;
+    FOR(k, PAIRS) sums[2 * (int64_t)edge[k]] += scale * shares[k], ++sums[2 * (int64_t)edge[k] + 1];
+  }
+}
+
 /* Mark the longest edge of every triangle that has a marked edge, until nothing changes.
  * `triangles` lists the local edges of the triangles of a cell. Returns the number of new marks. */
 int64_t close_marks(int64_t count, const int32_t* cell_edges, const int32_t* triangles,

@@ -9,7 +9,8 @@ import numpy as np
 
 from dolfinx_amfem.core.matrices import invert
 from dolfinx_amfem.core.native import mesh_loops
-from dolfinx_amfem.core.parallel import anywhere, sum_over_ranks
+from dolfinx_amfem.core.parallel import anywhere, sum_over_ranks, total
+from dolfinx_amfem.core.selection import largest_share
 from dolfinx_amfem.mesh.build import cell_name
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
@@ -17,16 +18,25 @@ from .subdivision import Subdivision
 
 # In a metric, an edge is split if it has this share of the length of its cell's longest.
 _LONG = 0.57
+# With indicators, just the longest is. If the marked cells leave a share of the indicators, the
+# edges that are split for theirs leave this power of it.
+_LONGEST, _POWER = 0.999, 1.5
 
 
 def split_edges(
-    mesh: OrderedMesh, marked: np.ndarray, metric: np.ndarray | None = None
+    mesh: OrderedMesh,
+    marked: np.ndarray,
+    metric: np.ndarray | None = None,
+    indicators: np.ndarray | None = None,
 ) -> Subdivision:
     """Split edges of the marked cells, and the longest edge of any triangle so touched.
 
     Without a metric all their edges are split. With one, only those that are long in it, which
     turns needles into well-shaped cells. It has a row for each cell, with one entry or dim²; its
     scale does not matter.
+
+    To split an edge divides all cells around it. So if the owned cells' squared indicators are
+    given too, a marked cell splits just its longest edge, and others are split where that pays.
     """
     loops, owned, cell_edges = mesh_loops(mesh.dim), mesh.num_owned, mesh.cell_edges()
     reference = basix.CellType[cell_name(mesh.dim)]
@@ -51,10 +61,12 @@ def split_edges(
             x=mesh.x,
             metrics=metric,
             width=metric.shape[1],
-            share=_LONG,
+            share=_LONG if indicators is None else _LONGEST,
             marks=marks,
         )
     edge_map = mesh.mesh.topology.index_map(1)
+    if metric is not None and indicators is not None:
+        marks[_worth_splitting(mesh, marked, metric, indicators)] = 1
     while True:
         loops.close_marks(
             count=owned, cell_edges=cell_edges, triangles=triangles, marks=marks, **edge_order
@@ -87,6 +99,28 @@ def split_edges(
     return Subdivision(
         parents[:count].copy(), cells[:count], supports[:count], edges, mesh.global_vertices, shared
     )
+
+
+def _worth_splitting(
+    mesh: OrderedMesh, marked: np.ndarray, metric: np.ndarray, indicators: np.ndarray
+) -> np.ndarray:
+    """Dörfler's marking of the owned edges, by what each may gain for each cell that it divides."""
+    topology = mesh.mesh.topology
+    vertices, edge_map = topology.connectivity(1, 0).array, topology.index_map(1)
+    sums = np.zeros((len(vertices) // 2, 2))
+    mesh_loops(mesh.dim).share_among_edges(
+        count=mesh.num_owned,
+        cell_edges=mesh.cell_edges(),
+        vertices=vertices,
+        x=mesh.x,
+        metrics=metric,
+        width=metric.shape[1],
+        indicators=indicators,
+        sums=sums,
+    )
+    gains = np.divide(*sum_over_ranks(edge_map, sums)[: edge_map.size_local].T)
+    part, whole, gain = total(mesh.comm, [indicators[marked].sum(), indicators.sum(), gains.sum()])
+    return largest_share(mesh.comm, gains, gain * (1 - max(1 - part / whole, 0) ** _POWER))
 
 
 def _of_unit_determinant(metric: np.ndarray) -> np.ndarray:

@@ -28,11 +28,13 @@ class Rule(NamedTuple):
         method: As for `refine`.
         bisections: How often "nvb" bisects a marked cell; one number, or one for each owned cell.
         metric: With it "plaza" splits only the edges that are long in this metric; see plaza.py.
+        indicators: With a metric, these squared indicators of the owned cells choose among them.
     """
 
     method: str
     bisections: int | np.ndarray = 2
     metric: np.ndarray | None = None
+    indicators: np.ndarray | None = None
 
 
 def refine(
@@ -69,7 +71,7 @@ def refine(
 def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:
     """The children of the owned cells, of which no mesh is made yet. Collective."""
     if rule.method == "plaza":
-        return split_edges(state.mesh, marked, rule.metric)
+        return split_edges(state.mesh, marked, rule.metric, rule.indicators)
     if rule.method == "dolfinx":
         return refine_with_dolfinx(state, marked)
     times = np.broadcast_to(rule.bisections, state.mesh.num_owned)[marked]

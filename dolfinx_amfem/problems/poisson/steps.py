@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_amfem.adaptive.marking import largest_share
 from dolfinx_amfem.adaptive.protocols import Choices, Marking, Steps
 from dolfinx_amfem.core.matrices import invert
 from dolfinx_amfem.core.parallel import anywhere
+from dolfinx_amfem.core.selection import largest_share
 from dolfinx_amfem.fem.fields import owned_values
 from dolfinx_amfem.mesh.domain import Domain, state_of
-from dolfinx_amfem.mesh.refinement.labelling import has_natural_labels
 from dolfinx_amfem.mesh.refinement.refine import Rule
 
 from .boundary import explain_jump, find_jump
@@ -75,14 +74,12 @@ class MixedSteps(Steps[Solution]):
         return Rule("plaza", metric=invert(solution._samples.permeability)[0])
 
     def suits_bisection(self, solution: Solution) -> bool:
-        """Whether K is a scalar, and the cells are well-shaped, straight and easily labelled."""
+        """Whether K is a scalar, and the cells are well-shaped and straight."""
         state, resistance = state_of(solution.domain), solution._samples.resistance
         mesh = state.mesh
         if resistance.shape[2] > 1 or state.projections:
             return False
-        if anywhere(mesh.comm, mesh.stretch(resistance[:, 0]) > _SHAPELY):
-            return False
-        return state.bisection is not None or has_natural_labels(mesh)
+        return not anywhere(mesh.comm, mesh.stretch(resistance[:, 0]) > _SHAPELY)
 
     def for_goal(self, goal: Any) -> Steps[Solution]:
         """The steps that bracket a goal."""
