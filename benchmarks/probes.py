@@ -131,7 +131,7 @@ def shares(dim: str, family: str, degree: str, tol: str) -> Rows:
         "DOLFINx: spaces and functions": seconds(as_function),
         "Start from the last level": seconds(first_traces),
         "Condense": seconds(TraceSystem.matrix),
-        "Multigrid set-up": seconds(trace_multigrid),
+        "Multigrid set-up": seconds(trace_multigrid) - seconds(TraceSystem.matrix),
         "Linear solver": seconds(LinearSolver.solve),
         "Recover": seconds(Condensation.recover, TraceSystem.correction),
         "Estimate": seconds(residual_estimate) - seconds(cellwise),

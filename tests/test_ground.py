@@ -172,3 +172,20 @@ def test_spe9_lies_between_the_bounds():
     lower, upper = amfem.flow_rate_bounds(amfem.solve(*case("spe9")), "outlet")
     assert 0.93 * 25_613 < lower < 25_613
     assert 26_276 < upper < 1.03 * 26_276
+
+
+@slow
+@serial
+def test_edges_chosen_by_their_cells_save_unknowns():
+    """The flow rate tends to 22.942, by extrapolation from DOLFINx's own refinement."""
+    costs = []
+    for theta in (None, 0.7):
+        solution = amfem.adapt(*case("thin_aquifer"), max_dofs=2e5, theta=theta).solution
+        costs.append(solution.dofs * (22.942 - solution.flow_rate("outlet")) ** 1.5)
+    assert costs[0] < 0.9 * costs[1]
+
+
+def test_even_indicators_keep_tetrahedra_within_the_limit():
+    problem, domain = amfem.MixedPoisson(1.0, 1.0, lambda x: -(x[0] ** 2) / 2), box(3, 5)
+    history = amfem.adapt(problem, domain, max_dofs=2600).history
+    assert history[-2].dofs < 2600 <= history[-1].dofs <= 1.25 * 2600

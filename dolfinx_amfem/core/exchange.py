@@ -37,10 +37,14 @@ class Route:
 
     def __init__(self, comm: MPI.Intracomm, ranks: np.ndarray) -> None:
         self._comm = comm
-        self._order = np.argsort(ranks, kind="stable")
+        self._order: np.ndarray | slice = slice(None)
+        if comm.size == 1:
+            self._sent = self._received = {0: len(ranks)}
+            return
+        self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
         counts = np.bincount(ranks)
         self._sent = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
-        self._received = self._sent if comm.size == 1 else _announce(comm, self._sent)
+        self._received = _announce(comm, self._sent)
 
     @property
     def sources(self) -> np.ndarray:

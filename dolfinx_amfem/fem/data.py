@@ -133,6 +133,8 @@ def sample(
         return x.reshape(3, len(corners), len(points)).transpose(1, 2, 0)
 
     def of_field(field: Polynomials) -> np.ndarray:
+        if facets is None:
+            return field.evaluate(domain, cells, points)
         values = np.empty((len(cells), len(points), field.rows.shape[2]))
         for i, where in enumerate(variants):
             values[variant == i] = field.evaluate(domain, cells[variant == i], where)

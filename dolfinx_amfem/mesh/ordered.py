@@ -32,6 +32,26 @@ def measure(cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return determinants, diameters
 
 
+def facet_corners(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Of rows with an entry for each corner of each cell, those on the facet in each slot."""
+    corners = rows.shape[1]
+    steps = corners_of_facets(corners - 1) - np.arange(corners)[:, None]
+    return rows.take(slots[:, None] + steps.take(slots % corners, axis=0))
+
+
+def sort_keys(dim: int, keys: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
+    """The stable order of some indices below a bound, and where each index starts in it."""
+    order, starts = np.empty(len(keys), np.int32), np.zeros(bound + 2, np.int32)
+    mesh_loops(dim).sort_by_counting(
+        count=len(keys),
+        keys=np.ascontiguousarray(keys, np.int32),
+        bound=bound,
+        starts=starts,
+        order=order,
+    )
+    return order, starts[:-1]
+
+
 def format_point(point: np.ndarray) -> str:
     """A position, for an error message."""
     return "(" + ", ".join(f"{coordinate:.8g}" for coordinate in point) + ")"
@@ -130,12 +150,11 @@ class OrderedMesh:
 
     def facet_vertices(self, slots: np.ndarray) -> np.ndarray:
         """The vertices of the facet in each slot."""
-        cells, local = np.divmod(slots, self.dim + 1)
-        return self.cells[cells[:, None], corners_of_facets(self.dim)[local]]
+        return facet_corners(self.cells, slots)
 
     def facet_geometry(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measure and the outward unit normal of the facet in each slot."""
-        corners = self.x[self.facet_vertices(slots)]
+        corners = self.x.take(self.facet_vertices(slots), axis=0)
         tangents = corners[:, 1:] - corners[:, :1]
         second = tangents[:, 1] if self.dim == 3 else np.array([0.0, 0.0, 1.0])
         normals = np.cross(tangents[:, 0], second)

@@ -44,14 +44,3 @@ void join_nodes(int64_t count, int64_t num_links, const int32_t* links, int32_t*
   }
   EACH(a, count) leaders[a] = leaders[leaders[a]];
 }
-
-/* Sort rows of `width` nodes by their last leader. Those of leader a are `sorted[starts[a]]` up to
- * `sorted[starts[a + 1]]`. `starts` is zero, and has two entries more than there are nodes. */
-void sort_by_leader(int64_t count, const int32_t* leaders, int64_t num_rows, int64_t width,
-                    const int32_t* rows, int32_t* starts, int32_t* sorted)
-{
-#define LAST(e) LARGER(leaders[rows[width * (e)]], leaders[rows[width * (e) + width - 1]])
-  EACH(e, num_rows) ++starts[LAST(e) + 2];
-  EACH(a, count) starts[a + 2] += starts[a + 1];
-  EACH(e, num_rows) sorted[starts[LAST(e) + 1]++] = e;
-}

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Directory, Lookup, Route, block_owners
 from dolfinx_amfem.core.native import load
 from dolfinx_amfem.core.parallel import anywhere, global_indices, offset
-from dolfinx_amfem.mesh.ordered import corners_of_facets
+from dolfinx_amfem.mesh.ordered import facet_corners, sort_keys
 from dolfinx_amfem.mesh.state import State
 
 # Two regions stay apart if both are so many times as permeable as the best way between them.
@@ -49,18 +49,18 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
     np.minimum.at(least, cells.ravel(), at_corners)
     np.maximum.at(most, cells.ravel(), at_corners)
     slots = np.flatnonzero(((most > _CONTRAST * least) | mesh.shared)[cells.ravel()])
-    (cell, corner), vertices = np.divmod(slots, corners), cells.ravel()[slots]
+    cell, vertices = slots // corners, cells.ravel()[slots]
     route = Route(comm, mesh.vertex_owners[vertices])
     vertex = route.send(mesh.global_vertices[vertices]) - first
-    order = np.argsort(vertex, kind="stable")
+    order = sort_keys(mesh.dim, vertex, owned)[0].astype(np.intp)
     vertex, leaders = vertex[order], np.empty(len(order), np.int32)
-    facets = mesh.cell_facets[cell[:, None], corners_of_facets(mesh.dim)[corner]]
+    facets = facet_corners(mesh.cell_facets, slots)
     starts = np.flatnonzero(np.diff(vertex, prepend=-1, append=-2))
     load("fem/multigrid/regions.c", D=mesh.dim).join_regions(
         count=len(starts) - 1,
         starts=starts,
         k=route.send(k[cell])[order],
-        facets=route.send(global_indices(mesh.facet_map)[facets]).take(order, axis=0),
+        facets=route.send(global_indices(mesh.facet_map).take(facets)).take(order, axis=0),
         contrast=_CONTRAST,
         leaders=leaders,
     )

@@ -12,15 +12,19 @@ import numpy as np
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.linear import cholesky, own
 from dolfinx_amfem.fem.symmetric import Symmetric, block_loops
+from dolfinx_amfem.mesh.ordered import sort_keys
 
 # A link is strong from this share of √(a_ii a_jj) on, between nodes of more than this stretch.
 _THRESHOLD, STRETCHED = 0.14, 2.3
+# Each end of at most this stretch discounts a link by this factor.
+_MILD, _DISCOUNT = 6, 0.75
 # The strongest are joined first, until a group has so many nodes for each unit of the squared
 # stretch, or so many in all.
-_PER_STRETCH, _CAP = 3, 2048
+_PER_STRETCH, _CAP = 4, 2048
 # Where the partition cuts links, or that limit does beyond this stretch, further groups reach so
 # many links to either side.
 _BRIDGED, _OVERLAP = 10, 4
+# Over-relaxation saves an iteration or two in ten.
 _RELAXATION = 1.15
 
 type _Solve = Callable[..., None]
@@ -45,7 +49,8 @@ class Smoother:
             self._sweeps = _sweeps(matrix, np.arange(matrix.count, dtype=np.int32), _RELAXATION)
             return
         scales, flagged = np.einsum("aii->ai", matrix.diagonal) ** -0.5, stretch > STRETCHED
-        links = _strong_links(matrix, scales, flagged)
+        discounts = np.where(stretch > _MILD, 1, _DISCOUNT)[:, None]
+        links = _strong_links(matrix, discounts * scales, flagged)
         caps = np.minimum(_PER_STRETCH * stretch**2, _CAP).astype(np.int32)
         leaders = _join(matrix, links, caps)
         self._sweeps = _sweeps(matrix, leaders, _RELAXATION)
@@ -144,22 +149,9 @@ def _hops(count: int, links: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 def _sweeps(matrix: Symmetric, leaders: np.ndarray, relaxation: float) -> _Solve:
     """A forward and a backward sweep over this rank's groups."""
     loops, count, size = block_loops(matrix.size), matrix.count, matrix.size
-
-    def by_leader(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        starts, order = np.zeros(count + 2, np.int32), np.empty(len(rows), np.int32)
-        loops.sort_by_leader(
-            count=count,
-            leaders=leaders,
-            num_rows=len(rows),
-            width=rows.shape[1],
-            rows=rows,
-            starts=starts,
-            sorted=order,
-        )
-        return starts, order
-
-    node_starts, nodes = by_leader(np.arange(count, dtype=np.int32)[:, None])
-    pair_starts, order = by_leader(matrix.near.pairs)
+    dim = matrix.mesh.dim
+    nodes, node_starts = sort_keys(dim, leaders, count)
+    order, pair_starts = sort_keys(dim, np.maximum(*leaders.take(matrix.near.pairs).T), count)
     room, sizes, is_done = len(order) + 1, np.zeros(2, np.int64), False
     while not is_done:
         room *= 4

@@ -137,8 +137,8 @@ static void add_solves(Steps* steps, Group* group, const double* scales, int32_t
   }
 }
 
-/* List the steps of G, with E multiplied by `relaxation`. Nodes and pairs come from
- * `sort_by_leader`. `scales` starts as the diagonal. `slots` is room for a number for each node, and
+/* List the steps of G, with E multiplied by `relaxation`. `nodes` and the `order` of the pairs are
+ * sorted by their last leader. `scales` starts as the diagonal. `slots` is room for a number for each node, and
  * `rows` and `fill` for the C of one group. `sizes` receives the numbers of steps and of slots.
  * Returns 0 if more than `room` steps or `fill_room` blocks are needed. */
 int64_t list_steps(int64_t count, const int32_t* leaders, const int32_t* node_starts,

@@ -13,7 +13,7 @@ from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
 from dolfinx_amfem.fem.multigrid.regions import split_nodes
 from dolfinx_amfem.fem.sparse import summed_matrix
-from dolfinx_amfem.mesh.ordered import corners_of_facets
+from dolfinx_amfem.mesh.ordered import facet_corners
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.poisson.problem import Elements
 from dolfinx_amfem.problems.poisson.traces import traces
@@ -31,8 +31,7 @@ def trace_multigrid(
     if nodes := split_nodes(state, k):
         # A facet between two regions follows the more permeable one.
         slots = np.where(k[first] < k[second], *mesh.facet_slots[:owned, ::-1].T)
-        cells, local = np.divmod(slots, mesh.dim + 1)
-        columns = nodes.of_corners[cells[:, None], corners_of_facets(mesh.dim)[local]]
+        columns = facet_corners(nodes.of_corners, slots)
         columns = np.concatenate(
             [columns, Lookup(mesh.comm, owned, mesh.facet_map.ghosts)(columns)], dtype=PETSc.IntType
         )
