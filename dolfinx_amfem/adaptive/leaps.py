@@ -20,7 +20,7 @@ from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.mesh.state import State
 
 # A leap multiplies the cells by about the first of these, and the last by up to the second.
-_GROWTH, _LAST_GROWTH = 3.5, 5.0
+_GROWTH, _LAST_GROWTH = 5.5, 7.0
 # Most children of a singular cell are needless, so such cells may add this share to the mesh.
 _SPARE, _MOST_BISECTIONS = 0.2, 6
 # A child may exceed what smoothness predicts by this factor, and still count as smooth.

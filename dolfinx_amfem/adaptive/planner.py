@@ -16,14 +16,14 @@ from .leaps import Leap, Leaps
 from .protocols import AnyEstimate, AnySolution, Marking, Steps
 from .settings import Settings
 
-# The default θ, and how far the last step may raise it.
-_THETA, _BOLDEST = 0.7, 0.8
+_THETA = 0.7
 # An intermediate level is solved until its algebraic error is this share of the last η.
 _ALGEBRAIC_SHARE = 0.01
 # The last refinement aims at this share of the tolerance, from so many unknowns on.
 _AIM, _WORTH_AIMING = 0.96, 20_000
-# The step before it leaves at least this share of an ordinary step to do.
-_LAST_STEP = 0.9
+# Where a step takes more than the first share off η², the last may have this θ, and the one before
+# leaves it this share of a step to do.
+_LONG_STEP, _BOLDEST, _LAST_STEP = 0.3, 0.8, 0.9
 # From so many unknowns on, a solve that is left out is worth a less certain step.
 _WORTH_LEAPING = 10_000
 
@@ -165,17 +165,17 @@ class Planner:
             return theta, False
         # η² falls in proportion to θ². The factor swings with the cells' shapes, so take a mean.
         etas = [record.eta for record in history] + [eta]
-        gains = [
-            (1 - (etas[level + 1] / etas[level]) ** 2) / self._thetas.get(level, theta) ** 2
-            for level in range(len(history))[-2:]
-        ]
-        if min(gains) <= 0:
+        levels = range(len(history))[-2:]
+        falls = [1 - (etas[level + 1] / etas[level]) ** 2 for level in levels]
+        if min(falls) <= 0:
             return theta, False
-        gain, left, boldest = sum(gains) / len(gains), (goal / eta) ** 2, given or _BOLDEST
+        gain = sum(falls) / sum(self._thetas.get(level, theta) ** 2 for level in levels)
+        may_plan = given is None and gain * theta**2 > _LONG_STEP
+        left, boldest = (goal / eta) ** 2, _BOLDEST if may_plan else theta
         enough = math.sqrt((1 - _AIM**2 * left) / gain)
         if enough <= boldest or 1 - left <= gain * theta**2:
             return min(enough, boldest), True
-        if given is None:  # a level just short of the goal would cost as much as the last
+        if may_plan:  # a level just short of the goal would cost as much as the last
             left /= (1 - gain * theta**2) ** _LAST_STEP
             theta = min(math.sqrt((1 - left) / gain), theta)
         return theta, False
