@@ -8,6 +8,8 @@ The reservoirs need the environment variables SPE9 and SPE10, the paths of their
 import os
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from processes import CASES, header, row, run
 
@@ -27,20 +29,22 @@ def shares() -> None:
 
 
 def scaling() -> None:
-    header("Case", "Unknowns", "µs per unknown", "Bytes per unknown", "Iterations", "Two ranks")
+    costs = "µs per unknown", "Bytes per unknown", "Iterations"
+    header("Case", "Unknowns", *costs, "Two ranks", "Two runs")
     base = run("ours.py", 2, "RT", 1, 1.0).megabytes
-    sizes = [
-        ("L-shape", 2, 1.06e-2),
-        ("L-shape", 2, 3.3e-3),
-        ("Fichera", 3, 0.168),
-        ("Fichera", 3, 0.077),
-    ]
+    sizes = [("L-shape", 2, tol) for tol in (1.04e-2, 7e-3, 3.15e-3)]
+    sizes += [("Fichera", 3, tol) for tol in (0.146, 0.115, 0.07)]
     for name, dim, tol in sizes:
-        runs = [run("ours.py", dim, "RT", 1, tol, ranks=n) for n in (1, 2, 1, 2)]
+        ours = partial(run, "ours.py", dim, "RT", 1, tol)
+        runs = [ours(ranks=n) for n in (1, 2, 1, 2)]
         one, two = (min(result.rows[0]["seconds"] for result in runs[i::2]) for i in (0, 1))
+        with ThreadPoolExecutor() as pool:
+            beside = max(
+                job.result().rows[0]["seconds"] for job in [pool.submit(ours) for _ in "12"]
+            )
         dofs, iterations = runs[0].rows[0]["dofs"], runs[0].rows[0]["its"]
         memory = (runs[0].megabytes - base) * 2**20 / dofs
-        row(name, f"{dofs:,}", 1e6 * one / dofs, memory, iterations, one / two)
+        row(name, f"{dofs:,}", 1e6 * one / dofs, memory, iterations, one / two, 2 * one / beside)
 
 
 def iterations() -> None:

@@ -21,9 +21,9 @@ _MILD, _DISCOUNT = 6, 0.75
 # The strongest are joined first, until a group has so many nodes for each unit of the squared
 # stretch, or so many in all.
 _PER_STRETCH, _CAP = 4, 2048
-# Where the partition cuts links, or that limit does beyond this stretch, further groups reach so
-# many links to either side.
-_BRIDGED, _OVERLAP = 10, 4
+# Beyond the first stretch where that limit cuts links, and beyond the second where the partition
+# does, further groups reach so many links to either side.
+_BRIDGED, _CROSSED, _OVERLAP = 10, 4, 4
 # Over-relaxation saves an iteration or two in ten.
 _RELAXATION = 1.15
 
@@ -70,8 +70,8 @@ class Smoother:
             )
         if matrix.comm.size > 1:
             tied = _tied_to_other_ranks(matrix, scales)
-            if anywhere(matrix.comm, flagged[tied]):
-                is_near = _hops(matrix.count, links, tied[flagged[tied]]) <= _OVERLAP
+            if anywhere(matrix.comm, len(tied := tied[stretch[tied] > _CROSSED])):
+                is_near = _hops(matrix.count, links, tied) <= _OVERLAP
                 self._add_bridge(is_near, _factorised(stack, matrix.part(is_near)))
         if self._bridges:
             self._residual = own(stack, operator.createVecLeft())
