@@ -189,3 +189,9 @@ def test_even_indicators_keep_tetrahedra_within_the_limit():
     problem, domain = amfem.MixedPoisson(1.0, 1.0, lambda x: -(x[0] ** 2) / 2), box(3, 5)
     history = amfem.adapt(problem, domain, max_dofs=2600).history
     assert history[-2].dofs < 2600 <= history[-1].dofs <= 1.25 * 2600
+
+
+def test_a_well_in_one_cell_leaves_the_other_edges_alone():
+    problem = amfem.MixedPoisson(0.0, 1e-5, 0.0, point_sources=[((0.41, 0.52, 0.33), 1e-3, 1e-6)])
+    history = amfem.adapt(problem, box(3, 4), max_levels=6).history
+    assert history[-1].cells < 3 * history[0].cells

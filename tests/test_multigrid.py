@@ -60,14 +60,15 @@ def agree(a, b):
 
 
 @elements
-def test_the_pairs_multiply_as_the_assembled_matrix(dim, degree):
+def test_the_shells_multiply_as_the_assembled_matrices(dim, degree):
     problem, domain = ground(dim, degree)
     with ExitStack() as stack:
-        pairs, rows = (
-            cycle_of(stack, problem, domain, flag).operators[0] for flag in (False, True)
-        )
-        x = noise(rows, 0)
-        assert agree(times(pairs, x), times(rows, x))
+        cycles = [cycle_of(stack, problem, domain, flag) for flag in (False, True)]
+        for shell, rows in zip(
+            *((c.operators[0], c._interpolations[0]) for c in cycles), strict=True
+        ):
+            x = noise(rows, 0)
+            assert agree(times(shell, x), times(rows, x))
 
 
 @elements
@@ -98,7 +99,9 @@ def test_the_cycle_is_symmetric_and_positive(dim, degree):
 
 
 @elements
-@pytest.mark.parametrize("smoother", [{}, {"mg_levels_pc_type": "sor"}], ids=["ours", "sor"])
+@pytest.mark.parametrize(
+    "smoother", [{}, {"mg_levels_pc_type": "sor", "pc_mg_galerkin": "both"}], ids=["ours", "plain"]
+)
 def test_either_smoother_gives_the_flux_of_the_saddle_point(dim, degree, smoother):
     problem, domain = ground(dim, degree)
     plain = amfem.solve(problem, domain, method="saddle_point")

@@ -86,7 +86,7 @@ def adapt[S: AnySolution](
         goal: A `FlowRate` or a `MeanPotential` to refine for. `result.goal` is its guaranteed
             bracket, η is half the width of that, and `rtol` is relative to its value.
         theta: The bulk parameter of the marking. By default it is 0.7, and the loop may bisect
-            well-shaped cells, and take longer steps; see `economical`.
+            triangles, choose the edges of tetrahedra, and take longer steps; see `economical`.
         max_dofs: Stop at the first level with at least so many unknowns. Refinement is cut back so
             that it has at most a quarter more.
         max_levels: Stop after so many levels.

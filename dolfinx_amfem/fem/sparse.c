@@ -76,7 +76,8 @@ int64_t sum_entries(int64_t count, const Index* places, const double* values, in
   }
   EACH_OWNED(++starts[row + 2])
   EACH(r, owned) starts[r + 2] += starts[r + 1];
-  EACH_OWNED((columns[starts[row + 1]] = places[2 * e + !side], sums[starts[row + 1]++] = values[e]))
+  EACH_OWNED((columns[starts[row + 1]] = places[2 * e + !side],
+              sums[starts[row + 1]++] = values[e]))
 
   int64_t size = 0, next = 0;
   EACH(r, owned)

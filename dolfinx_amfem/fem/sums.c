@@ -14,7 +14,8 @@ typedef struct
 static inline void add_entry(Sums* sums, Index a, Index b, double value)
 {
   const Index row = a < b ? a : b, column = a < b ? b : a;
-  int64_t slot = sums->spread * row + ((uint32_t)(column - row) * 0x9E3779B1u * (uint64_t)sums->spread >> 32);
+  const uint64_t hash = (uint32_t)(column - row) * 0x9E3779B1u;
+  int64_t slot = sums->spread * row + (hash * sums->spread >> 32);
   for (int step = 1;; slot += step++)
   {
     Index* place = sums->places + 2 * (slot &= sums->slots - 1);

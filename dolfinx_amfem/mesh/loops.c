@@ -129,7 +129,7 @@ void measure_in_metric(int64_t count, const int32_t* cells, const double* x, con
   }
 }
 
-/* The share of a slot in its facet, by the weights of the cells. Each slot of the boundary has 1. */
+/* The share of a slot in its facet, by the weights of the cells. On the boundary it is 1. */
 static inline double share_of(int64_t slot, const int32_t* slots, const double* weights)
 {
   const double first = weights[slots[0] / CORNERS], second = weights[slots[1] / CORNERS];
@@ -145,7 +145,8 @@ void average_slots(int64_t count, const int32_t* facet_slots, const double* weig
     const int32_t* slots = facet_slots + 2 * f;
     const double share = share_of(slots[0], slots, weights);
     FOR(i, width)
-      means[width * f + i] = share * rows[width * slots[0] + i] + (1 - share) * rows[width * slots[1] + i];
+      means[width * f + i]
+          = share * rows[width * slots[0] + i] + (1 - share) * rows[width * slots[1] + i];
   }
 }
 

@@ -20,7 +20,8 @@ int64_t list_links(int64_t num_pairs, const int32_t* pairs, const double* blocks
     double strength = 0;
     FOR(i, M) FOR(j, M)
     {
-      const double entry = fabs(blocks[BLOCK * e + M * i + j]) * scales[M * a + i] * scales[M * b + j];
+      const double scale = scales[M * a + i] * scales[M * b + j];
+      const double entry = scale * fabs(blocks[BLOCK * e + M * i + j]);
       strength = entry > strength ? entry : strength;
     }
     links[2 * found] = a, links[2 * found + 1] = b, strengths[found] = strength;

@@ -137,63 +137,75 @@ static void add_solves(Steps* steps, Group* group, const double* scales, int32_t
   }
 }
 
+/* Order a group, and gather its blocks from some pairs of the matrix. `places` is room for a number
+ * for each node. Returns 0 if its C has more than `room` blocks. */
+static int gather_group(Group* group, int64_t num_pairs, const int32_t* chosen,
+                        const int32_t* pairs, const double* blocks, const int32_t* leaders,
+                        int32_t* places, int64_t room)
+{
+  const int size = group->size, words = (size + 63) / 64;
+  uint64_t links[size][words];
+  memset(links, 0, sizeof links);
+  FOR(p, size) places[group->nodes[p]] = p;
+  EACH(k, num_pairs)
+  {
+    const int32_t* pair = pairs + 2 * (int64_t)chosen[k];
+    const int a = places[pair[0]], b = places[pair[1]];
+    if (leaders[pair[0]] == leaders[pair[1]])
+      links[a][b / 64] |= 1ull << b % 64, links[b][a / 64] |= 1ull << a % 64;
+  }
+  if (!order_group(group, words, links, room))
+    return 0;
+  FOR(p, size) places[group->nodes[p]] = p;
+  memset(group->blocks, 0, sizeof(double) * BLOCK * group->starts[size]);
+  EACH(k, num_pairs)
+  {
+    const int32_t* pair = pairs + 2 * (int64_t)chosen[k];
+    if (leaders[pair[0]] != leaders[pair[1]])
+      continue;
+    const double* block = blocks + BLOCK * (int64_t)chosen[k];
+    const int flips = places[pair[0]] < places[pair[1]];
+    int64_t e = group->starts[places[pair[!flips]]];
+    while (group->rows[e] != places[pair[flips]])
+      ++e;
+    FOR(i, M) FOR(j, M) group->blocks[BLOCK * e + M * i + j] += block[flips ? M * j + i : M * i + j];
+  }
+  return 1;
+}
+
 /* List the steps of G, with E multiplied by `relaxation`. `nodes` and the `order` of the pairs are
- * sorted by their last leader. `scales` starts as the diagonal. `slots` is room for a number for each node, and
- * `rows` and `fill` for the C of one group. `sizes` receives the numbers of steps and of slots.
- * Returns 0 if more than `room` steps or `fill_room` blocks are needed. */
+ * sorted by their last leader. `scales` starts as the diagonal. `slots` is room for a number for
+ * each node, and `rows` and `fill` for the C of one group. `sizes` receives the numbers of steps
+ * and of slots. Returns 0 if more than `room` steps or `fill_room` blocks are needed. */
 int64_t list_steps(int64_t count, const int32_t* leaders, const int32_t* node_starts,
                    const int32_t* nodes, const int32_t* pair_starts, const int32_t* order,
                    const int32_t* pairs, const double* blocks, double relaxation, double* scales,
                    int32_t* slots, int64_t fill_room, int32_t* rows, double* fill, int64_t room,
                    int32_t* ends, float* factors, int64_t* sizes)
 {
-#define EACH_PAIR(leader) for (int64_t k = pair_starts[leader]; k < pair_starts[leader + 1]; ++k)
   Steps steps = {0, ends, factors};
   Group group = {.rows = rows, .blocks = fill};
   sizes[1] = count;
   EACH(leader, count)
   {
+    const int32_t* chosen = order + pair_starts[leader];
+    const int64_t num_pairs = pair_starts[leader + 1] - pair_starts[leader];
     const int size = group.size = node_starts[leader + 1] - node_starts[leader];
-    FOR(p, size) slots[group.nodes[p] = nodes[node_starts[leader] + p]] = p;
+    FOR(p, size) group.nodes[p] = nodes[node_starts[leader] + p];
     group.starts[1] = 0;
-    if (size > 1)
-    {
-      const int words = (size + 63) / 64;
-      uint64_t links[size][words];
-      memset(links, 0, sizeof links);
-      EACH_PAIR(leader)
-      {
-        const int32_t* pair = pairs + 2 * (int64_t)order[k];
-        if (leaders[pair[0]] == leaders[pair[1]])
-          FOR(side, 2) links[slots[pair[side]]][slots[pair[!side]] / 64] |= 1ull << slots[pair[!side]] % 64;
-      }
-      if (!order_group(&group, words, links, fill_room))
-        return 0;
-      FOR(p, size) slots[group.nodes[p]] = p;
-      memset(fill, 0, sizeof(double) * BLOCK * group.starts[size]);
-      EACH_PAIR(leader)
-      {
-        const int32_t* pair = pairs + 2 * (int64_t)order[k];
-        if (leaders[pair[0]] != leaders[pair[1]])
-          continue;
-        const int flips = slots[pair[0]] < slots[pair[1]];
-        int e = group.starts[slots[pair[!flips]]];
-        while (rows[e] != slots[pair[flips]])
-          ++e;
-        FOR(i, M) FOR(j, M)
-          fill[BLOCK * e + (flips ? M * j + i : M * i + j)] += blocks[BLOCK * (int64_t)order[k] + M * i + j];
-      }
-    }
-    if (steps.count + pair_starts[leader + 1] - pair_starts[leader] + 3 * group.starts[size] > room)
+    if (size > 1 && !gather_group(&group, num_pairs, chosen, pairs, blocks, leaders, slots, fill_room))
+      return 0;
+    if (steps.count + num_pairs + 3 * group.starts[size] > room)
       return 0;
     factorise_group(&group, scales);
-    EACH_PAIR(leader)
+    EACH(k, num_pairs)
     {
-      const int32_t* pair = pairs + 2 * (int64_t)order[k];
+      const int32_t* pair = pairs + 2 * (int64_t)chosen[k];
       if (leaders[pair[0]] == leaders[pair[1]])
         continue;
+      const double* block = blocks + BLOCK * (int64_t)chosen[k];
       double factor[BLOCK]; /* S_a A_ab S_bᵀ */
-      times_transposed(scales + BLOCK * (int64_t)pair[1], blocks + BLOCK * (int64_t)order[k], factor);
+      times_transposed(scales + BLOCK * (int64_t)pair[1], block, factor);
       times_transposed(scales + BLOCK * (int64_t)pair[0], factor, factor);
       const int flips = leaders[pair[0]] != leader;
       add_step(&steps, pair[flips], slots[pair[!flips]], factor, relaxation, flips);
@@ -218,7 +230,8 @@ void sweep(int64_t count, const double* scales, int64_t num_steps, const int32_t
   memset(w + M * count, 0, sizeof(double) * M * (num_slots - count));
   EACH(k, num_steps)
   {
-    double *target = w + M * (int64_t)ends[2 * k], *source = w + M * (int64_t)ends[2 * k + 1], sum[M];
+    double *target = w + M * (int64_t)ends[2 * k], *source = w + M * (int64_t)ends[2 * k + 1];
+    double sum[M];
     FOR(i, M) sum[i] = target[i];
     FOR(i, M) FOR(j, M) sum[i] -= factors[BLOCK * k + M * i + j] * source[j];
     FOR(i, M) target[i] = sum[i];
@@ -226,7 +239,8 @@ void sweep(int64_t count, const double* scales, int64_t num_steps, const int32_t
   memset(w + M * count, 0, sizeof(double) * M * (num_slots - count));
   for (int64_t k = num_steps - 1; k >= 0; --k)
   {
-    double *source = w + M * (int64_t)ends[2 * k], *target = w + M * (int64_t)ends[2 * k + 1], sum[M];
+    double *source = w + M * (int64_t)ends[2 * k], *target = w + M * (int64_t)ends[2 * k + 1];
+    double sum[M];
     FOR(j, M) sum[j] = target[j];
     FOR(i, M) FOR(j, M) sum[j] -= factors[BLOCK * k + M * i + j] * source[i];
     FOR(j, M) target[j] = sum[j];

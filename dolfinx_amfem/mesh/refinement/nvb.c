@@ -34,10 +34,10 @@ static inline Split* find_split(Split* table, uint64_t mask, uint64_t place, int
   return split;
 }
 
-/* An edge that another rank may announce is placed by its names. Others lie near their neighbours. */
+/* An edge that another rank may announce is placed by its names, and others near their ends. */
+#define NEARBY(a, b) (2 * D * (uint64_t)LARGER(a, b) + ((a) ^ (b)) % (2 * D))
 #define PLACE(a, b) \
-  (touched[a] == ALWAYS && touched[b] == ALWAYS ? hash_edge(names[a], names[b]) \
-                                                : 2 * D * (uint64_t)LARGER(a, b) + ((a) ^ (b)) % (2 * D))
+  (touched[a] == ALWAYS && touched[b] == ALWAYS ? hash_edge(names[a], names[b]) : NEARBY(a, b))
 #define SPLIT(a, b, claim) find_split(table, mask, PLACE(a, b), names[a], names[b], claim)
 
 /* Bisect cell i `pending[i]` times, then every cell that holds a split edge, in place.

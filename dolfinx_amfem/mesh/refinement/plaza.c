@@ -97,7 +97,7 @@ void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* 
       shares[k] = squared_length(x, end[0], end[1], metrics + width * c, width);
     }
     const double unit = 1 / shares[0]; /* keeps the squares within range */
-    FOR(k, PAIRS) shares[k] *= unit, whole += shares[k] *= shares[k];
+    FOR(k, PAIRS) shares[k] = (unit * shares[k]) * (unit * shares[k]), whole += shares[k];
     const double scale = indicators[c] / whole;
     FOR(k, PAIRS) sums[2 * (int64_t)edge[k]] += scale * shares[k], ++sums[2 * (int64_t)edge[k] + 1];
   }

@@ -21,6 +21,8 @@ _LONG = 0.57
 # With indicators, just the longest is. If the marked cells leave a share of the indicators, the
 # edges that are split for theirs leave this power of it.
 _LONGEST, _POWER = 0.999, 1.5
+# One cell, as at a well, can hold nearly all. Taken at its word, it would have every edge split.
+_LEAST_LEFT = 0.3
 
 
 def split_edges(
@@ -120,7 +122,9 @@ def _worth_splitting(
     )
     gains = np.divide(*sum_over_ranks(edge_map, sums)[: edge_map.size_local].T)
     part, whole, gain = total(mesh.comm, [indicators[marked].sum(), indicators.sum(), gains.sum()])
-    return largest_share(mesh.comm, gains, gain * (1 - max(1 - part / whole, 0) ** _POWER))
+    return largest_share(
+        mesh.comm, gains, gain * (1 - max(1 - part / whole, _LEAST_LEFT) ** _POWER)
+    )
 
 
 def _of_unit_determinant(metric: np.ndarray) -> np.ndarray:

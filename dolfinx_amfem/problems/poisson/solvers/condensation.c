@@ -192,10 +192,13 @@ int64_t condense(int64_t count, const int32_t* cells, const double* x, const dou
       S[pin][pin] *= 2;
     FOR(a, CORNERS) if (fixed[facet[a]])
       FOR(i, M) FOR(t, NT) if (t / M != a) S[M * a + i][t] = S[t][M * a + i] = 0;
-    for (; *spring_slots >= 0 && *spring_slots < CORNERS * (c + 1); ++spring_slots, springs += M * M)
-      FOR(i, M) FOR(j, M) S[*spring_slots % CORNERS * M + i][*spring_slots % CORNERS * M + j] += springs[M * i + j];
+    for (; *spring_slots >= 0 && *spring_slots < CORNERS * (c + 1); ++spring_slots)
+    {
+      const int first = M * (*spring_slots % CORNERS);
+      FOR(i, M) FOR(j, M) S[first + i][first + j] += *springs++;
+    }
 
-    if (c < owned_cells && 5 * (sums.used + PAIRS * CORNERS * D) > 4 * slots)
+    if (c < owned_cells && 5 * (sums.used + PAIRS * CORNERS * D) > 4 * slots) /* 80 % full */
       return 0;
     if (c < owned_cells)
       add_on_nodes(&sums, S, facet, facet_nodes, linear);
@@ -275,7 +278,7 @@ void recover(int64_t count, const int32_t* cells, const double* x, const double*
   }
 }
 
-/* Add the traces of a P1 function to `traces`. `of_corners` takes a facet's corners to its traces. */
+/* Add the traces of a P1 function to `traces`. `of_corners` does that on one facet. */
 void add_traces(int64_t count, const int32_t* facet_nodes, const double* of_corners,
                 const double* restrict values, double* restrict traces)
 {

@@ -171,9 +171,10 @@ class Condensation:
             slots *= 2
         near = Couplings(pairs[: sizes[0]], blocks[: sizes[0]]).in_order(owned)
         far = Couplings(pairs[room - sizes[1] :].copy(), blocks[room - sizes[1] :].copy())
-        far.pairs[:, 1] -= owned
+        coupled, far.pairs[:, 1] = np.unique(far.pairs[:, 1], return_inverse=True)
+        ghosts = mesh.facet_map.ghosts[coupled - owned]
         on_nodes = Entries(*(array[: sizes[2]] for array in on_nodes))
-        return Symmetric(mesh, diagonal[:owned], near, far, mesh.facet_map.ghosts), on_nodes
+        return Symmetric(mesh, diagonal[:owned], near, far, ghosts), on_nodes
 
     def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
         """The solution for these traces; or add to one what a change of the traces brings."""

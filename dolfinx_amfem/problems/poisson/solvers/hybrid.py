@@ -96,7 +96,6 @@ class HybridSolver:
                 defaults["ksp_min_it"] = 1  # the rate of convergence tells how far to trust it
         cycle = None
         if preconditioner == "mg":
-            # PETSc's own smoothers need the entries.
             is_assembled = any("mg_" in name for name in options)
             cycle = trace_multigrid(stack, self._mesh_state, system, is_assembled)
         matrix = cycle.operators[0] if cycle else system.matrix()[0].assembled(stack)

@@ -12,7 +12,7 @@ from dolfinx_amfem.core.parallel import offset
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
 from dolfinx_amfem.fem.multigrid.regions import split_nodes
-from dolfinx_amfem.fem.sparse import summed_matrix
+from dolfinx_amfem.fem.sparse import csr_matrix, summed_matrix
 from dolfinx_amfem.mesh.ordered import facet_corners
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.poisson.problem import Elements
@@ -24,7 +24,10 @@ from .trace_system import TraceSystem
 def trace_multigrid(
     stack: ExitStack, state: State, system: TraceSystem, is_assembled: bool
 ) -> Multigrid:
-    """The cycle, whose finest operator is the trace matrix: as a shell, or with its entries."""
+    """The cycle, whose finest operator is the trace matrix.
+
+    That and its interpolation are shells, unless they are to be assembled for PETSc's own methods.
+    """
     mesh, samples = state.mesh, system.samples
     owned, k = mesh.facet_map.size_local, samples.k_mean
     first, second = (mesh.facet_slots[:owned] // (mesh.dim + 1)).T
@@ -45,11 +48,12 @@ def trace_multigrid(
     on_vertices = summed_matrix(stack, mesh, count, entries)
     del entries
     stretch = mesh.stretch(samples.resistance[:, 0])
+    to_traces = _assembled_to_traces if is_assembled else _to_traces
     fine = FineLevel(
         matrix=matrix,
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
         stretch=np.maximum(stretch[first], stretch[second]),
-        interpolation=_to_traces(stack, system, count, columns[:owned]),
+        interpolation=to_traces(stack, system, count, columns[:owned]),
         on_vertices=on_vertices,
         ends=ends,
         has_contrast=nodes is not None,
@@ -89,6 +93,15 @@ def _to_traces(stack: ExitStack, system: TraceSystem, count: int, columns: np.nd
     context = SimpleNamespace(mult=mult, multAdd=add, multTranspose=restrict)
     sizes = (on_facet.size * len(places), PETSc.DETERMINE), (count, PETSc.DETERMINE)
     return own(stack, PETSc.Mat().createPython(sizes, context, comm)).setUp()
+
+
+def _assembled_to_traces(
+    stack: ExitStack, system: TraceSystem, count: int, columns: np.ndarray
+) -> PETSc.Mat:
+    block = traces(system.samples.elements).of_corners
+    starts = system.mesh.dim * np.arange(len(columns) * len(block) + 1)
+    csr = starts, np.tile(columns, len(block)).ravel(), np.tile(block.ravel(), len(columns))
+    return csr_matrix(stack, system.mesh, count, csr)
 
 
 def attach_constant(stack: ExitStack, matrix: PETSc.Mat, elements: Elements) -> None:
