@@ -92,7 +92,7 @@ def test_square_coaxial_line():
     domain = amfem.Domain(create_mesh(points[used], cells.reshape(-1, 3)))
     domain = domain.tag_boundary(core=lambda x: abs(x).max(axis=0) < 0.6)
     problem = MixedPoisson(dirichlet={"core": 1, ...: 0}, degree=2)
-    result = amfem.adapt(problem, domain, goal=FlowRate("core"), rtol=2e-6)
+    result = amfem.adapt(problem, domain, goal=FlowRate("core"), rtol=4e-7)
     assert holds(result, -10.2340926, 5e-8)
     dofs, halves = zip(*((record.dofs, record.eta) for record in result.history), strict=True)
     assert 1.8 < rate(dofs, halves, 8000) < 2.6  # the flux has the rate 1

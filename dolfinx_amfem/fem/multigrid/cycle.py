@@ -121,7 +121,9 @@ class Multigrid:
 
 
 def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
-    """PᵀAP. PETSc's own `ptap` takes up to 1.6 times as long."""
+    """PᵀAP. PETSc's own `ptap` takes up to 1.6 times as long, but sends less to fewer ranks."""
+    if _stride(matrix.comm.tompi4py(), interpolation.getSize()[1]) > 1:
+        return matrix.ptap(interpolation)
     with ExitStack() as stack:
         restriction = own(stack, interpolation.transpose(PETSc.Mat()))
         return restriction.matMult(own(stack, matrix.matMult(interpolation)))
