@@ -106,8 +106,8 @@ amfem.plot.flux(result, "output/spe9_section.png", cut=("y", 3700), exaggeration
 
 # ## What to expect
 #
-# For SPE9 itself, the initial mesh gives a bracket of 8 %. Three refinements later, at 3.2 million
-# unknowns, the flow rate is between 25,775 and 26,218 mD ft: a bracket of 1.7 %. That is a long
+# For SPE9 itself, the initial mesh gives a bracket of 8 %. Three refinements later, at 1.9 million
+# unknowns, the flow rate is between 25,722 and 26,232 mD ft: a bracket of 2 %. That is a long
 # run.
 #
 # For any field, the bracket must meet the classical bounds of a conductance: that of rows of blocks
