@@ -1,5 +1,6 @@
 """The tuned parts of multigrid, against PETSc's own matrices and smoother."""
 
+import signal
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from support import COMM, create_mesh, flux_error, random_arrays
 
 import dolfinx_amfem as amfem
 from dolfinx_amfem.fem.linear import LinearSolver
+from dolfinx_amfem.fem.multigrid.smoother import Smoother
 from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.problems.poisson.sampling import sample_problem
 from dolfinx_amfem.problems.poisson.solvers import condensation
@@ -108,3 +110,17 @@ def test_either_smoother_gives_the_flux_of_the_saddle_point(dim, degree, smoothe
     found = amfem.solve(problem, domain, petsc_options={"pc_type": "mg"} | smoother)
     size = flux_error(plain, lambda x: 2 * plain.flux, 2 * degree)
     assert flux_error(found, lambda x: plain.flux, 2 * degree) < 1e-7 * size
+
+
+def test_ctrl_c_within_the_cycle_arrives_after_the_solve(monkeypatch):
+    def interrupted(*arguments, smooth=Smoother._before):
+        signal.raise_signal(signal.SIGINT)
+        smooth(*arguments)
+
+    monkeypatch.setattr(Smoother, "_before", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            amfem.solve(*ground(2, 1), petsc_options={"pc_type": "mg"})
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.core.parallel import largest
+from dolfinx_amfem.core.signals import deferred_signals
 
 type Options = Mapping[str, Any]
 
@@ -100,7 +101,8 @@ class LinearSolver:
             if not sets_tolerance(self._given):
                 self.ksp.setTolerances(rtol=rtol, atol=max(atol, 1e-300))
             self._right.array[:] = right.ravel()
-            self.ksp.solve(self._right, self._solution)
+            with deferred_signals():
+                self.ksp.solve(self._right, self._solution)
         self.iterations += self.ksp.getIterationNumber()
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise SolveError(f"{_REASONS[reason]} after {self.iterations} iterations")

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import anywhere
+from dolfinx_amfem.core.signals import deferred_signals
 from dolfinx_amfem.fem.linear import cholesky, own
 from dolfinx_amfem.fem.sparse import csr_matrix
 from dolfinx_amfem.fem.symmetric import Symmetric
@@ -143,6 +144,7 @@ def _inherited(stack: ExitStack, interpolation: PETSc.Mat, stretch: np.ndarray) 
     sums = []
     for values in (stretch, 1.0):
         fine.array[:] = values
-        interpolation.multTranspose(fine, coarse)
+        with deferred_signals():
+            interpolation.multTranspose(fine, coarse)
         sums.append(coarse.array_r.copy())
     return np.maximum(sums[0] / np.where(sums[1] == 0, 1, sums[1]), 1)
