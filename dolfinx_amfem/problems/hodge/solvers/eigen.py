@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_amfem.core.signals import deferred_signals
 from dolfinx_amfem.fem.linear import Options, SolveError, own
 from dolfinx_amfem.problems.hodge.algebra import as_vector, diagonal, times
 
@@ -129,7 +130,8 @@ class _Search:
 
             start = self._inverse(system.noise(self._generator) * np.sqrt(diagonal(mass)))
             eps.setInitialSpace(as_vector(stack, mass, start / system.norm(start)))
-            eps.solve()
+            with deferred_signals():
+                eps.solve()
             pairs, vector = [], own(stack, mass.createVecRight())
             for i in range(count if eps.getConverged() >= count else 0):
                 value = self._shift + eps.getEigenpair(i, vector).real / self._unit
