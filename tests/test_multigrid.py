@@ -12,6 +12,7 @@ import dolfinx_amfem as amfem
 from dolfinx_amfem.fem.linear import LinearSolver
 from dolfinx_amfem.fem.multigrid.smoother import Smoother
 from dolfinx_amfem.mesh.domain import state_of
+from dolfinx_amfem.problems.hodge.algebra import times, transposed_times
 from dolfinx_amfem.problems.poisson.sampling import sample_problem
 from dolfinx_amfem.problems.poisson.solvers import condensation
 from dolfinx_amfem.problems.poisson.solvers.preconditioner import trace_multigrid
@@ -47,16 +48,6 @@ def noise(matrix, seed):
     return np.random.default_rng([seed, COMM.rank]).normal(size=size)
 
 
-def times(matrix, values, transposed=False):
-    right, left = matrix.createVecs()
-    x, y = (left, right) if transposed else (right, left)
-    x.array[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(x, y)
-    result = y.array_r.copy()
-    x.destroy(), y.destroy()
-    return result
-
-
 def agree(a, b):
     return COMM.allreduce(((a - b) ** 2).sum()) < 1e-24 * COMM.allreduce((b**2).sum())
 
@@ -83,7 +74,7 @@ def test_the_matrix_on_p1_is_galerkins(dim, degree, slots, monkeypatch):
         (fine, coarse), interpolation = cycle.operators[:2], cycle._interpolations[0]
         assert coarse.getSize()[0] > 5**dim  # the regions have unknowns of their own
         x = noise(coarse, 1)
-        product = times(interpolation, times(fine, times(interpolation, x)), transposed=True)
+        product = transposed_times(interpolation, times(fine, times(interpolation, x)))
         assert agree(times(coarse, x), product)
 
 
