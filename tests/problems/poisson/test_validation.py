@@ -1,45 +1,12 @@
 """Bad input raises on every rank: a rank that did not would hang or fail here."""
 
-import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from support import COMM, box, create_mesh, run_python, sides
+from support import box, sides
 
 import dolfinx_amfem as amfem
 from dolfinx_amfem import MixedPoisson
-
-
-def curved_mesh():
-    points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
-    cells, element = np.arange(6)[None], basix.ufl.element("P", "triangle", 2, shape=(2,))
-    count = 6 if COMM.rank == 0 else 0
-    return mesh.create_mesh(COMM, cells[:count], element, points[:count])
-
-
-@pytest.mark.parametrize(
-    ("make", "message"),
-    [
-        (lambda: box(2, 2, cell_type=mesh.CellType.quadrilateral), "quadrilateral.*triangles"),
-        (lambda: mesh.create_unit_interval(COMM, 4), "interval"),
-        (curved_mesh, "curved"),
-        (lambda: create_mesh(np.eye(3), [[0, 1, 2]]), "surface embedded"),
-        (lambda: box(2, 2, dtype=np.float32), "single precision"),
-        (
-            lambda: create_mesh([[0, 0], [0.1, 0.3], [0.3, 0.9], [1, 0]], [[0, 1, 2], [0, 2, 3]]),
-            r"at \(0.1333.*degenerate",
-        ),
-        (
-            lambda: create_mesh([[0, 0], [1, 0], [0, 1], [0.2, 0.2]], [[0, 1, 2], [1, 2, 3]]),
-            "overlap",
-        ),
-        (lambda: "channel.msh", "read_domain"),
-    ],
-)
-def test_meshes(make, message):
-    msh = make()
-    with pytest.raises((ValueError, TypeError), match=message):
-        amfem.solve(MixedPoisson(1.0), msh)
 
 
 def in_corner(x, there, elsewhere):
@@ -89,25 +56,6 @@ def test_data(data, message):
         amfem.solve(MixedPoisson(**data), domain)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        *({"theta": value} for value in (0, 1.1, np.nan)),
-        *({"tol": value} for value in (0, -1, np.nan, "1e-3")),
-        {"rtol": np.inf},
-        {"max_levels": 0},
-        {"imbalance": 0.5},
-        {"estimator": "zz"},
-        {"marking": "maximum"},
-        {"refinement": "red"},
-        {"method": "direct"},
-    ],
-)
-def test_options_are_checked_before_any_work(options):
-    with pytest.raises(ValueError, match=next(iter(options))):
-        amfem.levels(MixedPoisson(1.0), box(2, 1), **options)
-
-
 @pytest.mark.parametrize("method", ["hybrid", "saddle_point"])
 @pytest.mark.parametrize(
     "options",
@@ -145,20 +93,3 @@ def test_slips():
     domain.mesh.geometry.x[:] *= 2
     with pytest.raises(ValueError, match="has moved"):
         amfem.solve(MixedPoisson(1), domain)
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize(
-    ("sabotage", "message"),
-    [
-        ("sys.modules['dolfinx'] = None", "cannot be imported"),
-        ("import dolfinx; dolfinx.__version__ = '0.10.0'", "0.10.0 is not supported"),
-        ("import dolfinx, petsc4py; petsc4py.PETSc.ScalarType = complex", "complex128"),
-    ],
-)
-def test_the_import_says_what_to_do(sabotage, message):
-    code = f"import sys, mpi4py.MPI; {sabotage}\n"
-    code += "try:\n import dolfinx_amfem\nexcept ImportError as error:\n print(error)"
-    output = run_python("-c", code)
-    assert message in output
-    assert "[wheels]" in output

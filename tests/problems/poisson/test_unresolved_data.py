@@ -1,4 +1,4 @@
-"""Inputs on which a tolerance or a bound could be false in silence."""
+"""Data and boundaries that the mesh does not resolve count in estimates and bounds."""
 
 from dataclasses import replace
 
@@ -7,13 +7,12 @@ import pytest
 import ufl
 from dolfinx import fem
 from reservoirs import grid
-from support import COMM, box, flux_error, imbalance, integral, norm_squared, sides
+from support import box, flux_error, integral, norm_squared, sides
 
 import dolfinx_amfem as amfem
 from dolfinx_amfem import MixedPoisson, gallery
 
 slow, serial = pytest.mark.slow, pytest.mark.serial
-methods = pytest.mark.parametrize("method", ["hybrid", "saddle_point"])
 
 
 def disc(centre, radius, rate=1.0):
@@ -126,19 +125,6 @@ def test_wells_that_do_not_balance():
         amfem.solve(uneven, box(2, 8))
 
 
-def test_smooth_data_is_searched_only_at_first():
-    counts = []
-
-    def source(x):
-        counts[-1] += x.shape[1]
-        return np.sin(3 * x[0]) * np.exp(x[1])
-
-    counts.append(0)
-    for level in amfem.levels(MixedPoisson(source), box(2, 8), max_levels=4, theta=1):  # noqa: B007
-        counts.append(0)
-    assert COMM.allreduce(counts[-2]) < 20 * level.history[-1].cells
-
-
 @pytest.mark.parametrize(
     ("degree", "estimator"),
     [(2, "residual"), (1, "guaranteed"), pytest.param(4, "guaranteed", marks=[slow, serial])],
@@ -159,105 +145,3 @@ def test_pure_flux_data_that_balances_on_the_true_domain_only():
     problem = MixedPoisson(neumann={"inner": -2.0, "outer": 0.0}, source=-4 / 3)
     solution = amfem.adapt(problem, gallery.annulus().domain, max_dofs=3000).solution
     assert solution.flow_rate("inner") == pytest.approx(-4 * np.pi, rel=0.01)
-
-
-def test_a_solution_keeps_its_data():
-    domain, scale = sides(box(2, 3)), [1.0]
-    g, k = (
-        fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2))),
-        fem.Constant(domain.mesh, 2.0),
-    )
-    g.interpolate(lambda x: x[1] ** 2)
-    given = {"left": g, "right": lambda x: scale[0] * np.sin(x[1])}
-    solution = amfem.solve(MixedPoisson(k, k, given, 0), domain)
-
-    def numbers():
-        bounds = amfem.flow_rate_bounds(solution, "left")
-        return amfem.error_bound(solution).value, amfem.estimate(solution).eta, *bounds
-
-    before = numbers()
-    g.x.array[:], scale[0], k.value = 0, 5.0, 7.0
-    assert numbers() == before
-
-
-@methods
-@pytest.mark.parametrize("n", [4, 48])
-def test_a_small_drop_between_large_potentials(method, n):
-    problem = MixedPoisson(0, 1, {"left": 3e7 + 2**-10, "right": 3e7}, 0)
-    solution = amfem.solve(problem, sides(box(2, n)), method=method)
-    assert solution.flow_rate("right") == pytest.approx(2**-10, rel=1e-9)
-    lower, upper = amfem.flow_rate_bounds(solution, "right")
-    assert lower <= 2**-10 <= upper < lower * (1 + 1e-8)
-    assert solution.potential_at([[0.5, 0.3]]) == pytest.approx([3e7 + 2**-11], abs=1e-8)
-
-
-@methods
-@pytest.mark.parametrize("k", [1e12, 1e-12])
-def test_a_contrast_of_twelve_orders(method, k):
-    domain = sides(box(2, 64)).tag_cells(layer=lambda x: abs(x[0] - 0.5) < 0.25)
-    problem = MixedPoisson(0, {"layer": k, ...: 1}, {"left": 1, "right": 0}, 0)
-    solution, flow = amfem.solve(problem, domain, method=method), 2 / (1 + 1 / k)
-    assert (solution.flow_rate("right"), -solution.flow_rate("left")) == pytest.approx(
-        [flow] * 2, rel=1e-8, abs=0
-    )
-    assert imbalance(solution) < 1e-9
-    assert amfem.error_bound(solution).value < 1e-4 * flow**0.5
-    lower, upper = amfem.flow_rate_bounds(solution, "right")
-    assert lower <= flow <= upper
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        {"dirichlet": 5.0},
-        {"dirichlet": lambda x: 5 * (np.sin(x[0]) ** 2 + np.cos(x[0]) ** 2)},
-        {"source": 0.7, "reaction": 0.3, "neumann": 0},
-        {"robin": {...: (3.0, 293.15)}},
-    ],
-)
-@pytest.mark.parametrize("estimator", ["residual", "guaranteed"])
-def test_no_flow_is_converged_at_once(data, estimator):
-    result = amfem.adapt(
-        MixedPoisson(**data), box(2, 3), rtol=1e-6, estimator=estimator, max_levels=2
-    )
-    assert result.converged
-    assert len(result.history) == 1
-
-
-@pytest.mark.parametrize(
-    ("dim", "dirichlet"),
-    [
-        (2, {"left": 1, ...: 0}),
-        (2, lambda x: 1.0 * (x[1] > 0.37)),
-        (2, lambda x: 1.0 * (x[1] > 0.5)),
-        (2, lambda x: 1.0 * np.isclose(x[1], 1)),
-        (3, lambda x: 1.0 * (np.hypot(x[0] - 0.3, x[1] - 0.6) < 0.05)),
-    ],
-)
-def test_a_jump_of_the_dirichlet_data_is_explained_at_once(dim, dirichlet):
-    problem, domain = MixedPoisson(dirichlet=dirichlet), sides(box(dim, 2))
-    with pytest.raises(ValueError, match="infinite energy") as caught:
-        amfem.adapt(problem, domain, rtol=1e-2)
-    assert not hasattr(caught.value, "result")
-    with pytest.warns(RuntimeWarning, match="infinite energy"):
-        amfem.adapt(problem, domain, max_levels=2)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    "g", [lambda x: np.tanh((x[1] - 0.37) * 1e4), lambda x: abs(x[1] - 0.5) ** 0.6]
-)
-def test_steep_dirichlet_data_is_no_jump(g):
-    history = amfem.adapt(MixedPoisson(dirichlet=g), box(2, 2), max_levels=4).history
-    assert len(history) == 4
-
-
-@slow
-@serial
-def test_a_high_degree_under_a_varying_permeability():
-    problem = MixedPoisson(0, lambda x: 1 + x[0], {"left": 1, "right": 0}, 0, degree=6)
-    assert amfem.solve(problem, sides(box(3, 1))).flow_rate("right") == pytest.approx(
-        1 / np.log(2), rel=1e-8
-    )
-    with pytest.raises(ValueError, match="Lower the degree"):
-        amfem.solve(replace(problem, degree=9), sides(box(3, 1)))

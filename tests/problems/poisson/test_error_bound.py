@@ -1,3 +1,5 @@
+"""The guaranteed bounds, against true errors and known flow rates."""
+
 from dataclasses import replace
 
 import numpy as np

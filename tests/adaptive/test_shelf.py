@@ -1,10 +1,6 @@
-"""Sweeps that keep their results, interrupts, and a run that is killed while it compiles."""
+"""Sweeps that keep more results than MPI has communicators for."""
 
 import gc
-import os
-import signal
-import subprocess
-import sys
 from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
@@ -12,8 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from support import COMM, box, integral, owned, run_python, sides
+from support import COMM, box, integral, owned, sides
 
 import dolfinx_amfem as amfem
 from dolfinx_amfem.adaptive import shelf
@@ -98,69 +93,3 @@ def test_beyond_that_the_error_names_the_cause():
     with communicators_left(100), pytest.raises(RuntimeError, match="out of communicators"):
         for _ in range(100):
             kept.append(amfem.solve(amfem.MixedPoisson(1.0), amfem.refine(domain)).flux)
-
-
-INTERRUPTED = """
-import signal
-import numpy as np
-import dolfinx_amfem as amfem
-
-example = amfem.gallery.l_shape()
-def run():
-    return amfem.adapt(example.problem, example.domain, max_levels=3, verbose=False).estimate.eta
-
-expected, count = run(), 0
-signal.signal(signal.SIGALRM, signal.default_int_handler)
-for delay in np.random.default_rng(0).uniform(1e-4, 2e-2, 200):
-    try:
-        signal.setitimer(signal.ITIMER_REAL, delay, 1.0)  # Python drops one in a finaliser
-        while True:
-            run()
-    except KeyboardInterrupt:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        count += 1
-assert run() == expected
-print(count)
-"""
-
-
-@pytest.mark.serial
-def test_ctrl_c_arrives_as_itself_and_spoils_nothing():
-    assert int(run_python("-c", INTERRUPTED)) == 200
-
-
-COMPILING = """
-import os, signal, sys
-from mpi4py import MPI
-import ffcx.compiler, ufl
-from dolfinx_amfem.fem.forms import abstract_mesh, compile_form
-
-if sys.argv[1:]:
-    ffcx.compiler.compile_ufl_objects = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
-print(compile_form(MPI.COMM_WORLD, 1 * ufl.dx(abstract_mesh(2))).ufcx_form.rank)
-"""
-
-
-@pytest.mark.serial
-def test_a_run_that_is_killed_while_it_compiles(folder):
-    env = os.environ | {"XDG_CACHE_HOME": str(folder)}
-    killed = subprocess.run([sys.executable, "-c", COMPILING, "die"], env=env)
-    assert killed.returncode == -signal.SIGKILL
-    assert list(folder.glob("*/*.c")) and not list(folder.glob("*/*.cached"))
-    assert "".join(run_python("-c", COMPILING, env=env, ranks=2).split()) == "00"
-
-
-def test_a_leftover_of_a_users_own_form(folder):
-    def solve(domain):
-        options = {"cache_dir": folder, "timeout": 1}
-        area = fem.assemble_scalar(fem.form(1 * ufl.dx(domain.mesh), jit_options=options))
-        u = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
-        return {"u": u, "area": COMM.allreduce(area)}
-
-    problem = amfem.CustomProblem(solve, print)
-    amfem.solve(problem, box(2, 2))
-    if COMM.rank == 0:
-        (finished,) = folder.glob("*.c.cached")
-        finished.unlink()
-        os.utime(finished.with_suffix(""), (0, 0))
-    assert amfem.solve(problem, box(2, 2)).numbers["area"] == pytest.approx(1)

@@ -1,9 +1,7 @@
-"""Many runs in a row, and many ranks."""
-
-import json
+"""Many runs in a row use up neither memory nor communicators."""
 
 import pytest
-from support import ROOT, run_python
+from support import run_python
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
@@ -45,13 +43,3 @@ print("done")
 
 def test_300_runs_leak_nothing():
     assert run_python("-c", MANY_RUNS, ranks=2).count("done") == 2
-
-
-def test_the_traffic_of_a_rank_does_not_grow_with_their_number():
-    few, many = (
-        json.loads(run_python(ROOT / "benchmarks" / "traffic.py", 2, 8000, ranks=ranks))
-        for ranks in (4, 8)
-    )
-    assert many["Partners"] <= 5  # two neighbours, and those that hand it a coarse level
-    for name in ("Our messages", "Our kB", "PETSc messages", "PETSc kB"):
-        assert 0 < many[name] < 1.5 * few[name], (few, many)

@@ -1,0 +1,91 @@
+"""Pictures of fields, sections and convergence."""
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from support import COMM, box, random_mesh
+
+import dolfinx_amfem as amfem
+
+
+def test_contours_of_the_lowest_order_are_no_staircase(folder):
+    solution = amfem.solve(amfem.MixedPoisson(dirichlet=lambda x: x[0]), random_mesh(2, 3, 0))
+    if ax := amfem.plot.potential(solution, folder / "u.png", contours=4):
+        for level, path in zip([0.25, 0.5, 0.75], ax.collections[1].get_paths(), strict=True):
+            np.testing.assert_allclose(path.vertices[:, 0], level)
+
+
+def test_a_large_cell_among_small_ones_is_drawn_finely(folder):
+    """Colours are blended between corners, and contours are straight between them."""
+    graded = box(2, 40)
+    graded.geometry.x[:] **= 20
+    u = fem.Function(fem.functionspace(graded, ("Lagrange", 2)))
+    u.interpolate(lambda x: (x[0] ** 2 + x[1] ** 2) / 2)
+    if ax := amfem.plot.field(u, path=folder / "u.png", contours=2):
+        assert np.ptp(ax.collections[0].get_array().reshape(-1, 3), axis=1).max() < 0.15
+        (circle,) = ax.collections[1].get_paths()
+        np.testing.assert_allclose(np.hypot(*circle.vertices.T), 1, atol=2e-3)
+
+
+def test_streamlines_bound_tubes_of_equal_flow(folder):
+    """The flux (y, x) has the stream function (y² − x²)/2, which rises by 1 along the inlet."""
+    problem = amfem.MixedPoisson(dirichlet=lambda x: -x[0] * x[1], degree=2)
+    solution = amfem.solve(problem, random_mesh(2, 4, 0))
+    if ax := amfem.plot.flow_net(solution, folder / "net.png", tubes=5):
+        lines = ax.collections[-2].get_segments()
+        streams = sorted(((y**2 - x**2) / 2 for x, y in map(np.transpose, lines)), key=np.mean)
+        for stream, expected in zip(streams, [-0.3, -0.1, 0.1, 0.3], strict=True):
+            np.testing.assert_allclose(stream, expected, atol=1e-3)
+        assert all(line[0].min() < 1e-12 and line[-1].max() > 1 - 1e-12 for line in lines)
+
+
+def test_a_wall_in_a_thin_remote_section(folder):
+    X = 5e5
+    domain = amfem.Domain(mesh.create_rectangle(COMM, [[X - 80, 0], [X + 80, 10]], [16, 2]))
+    domain = domain.tag_facets(
+        wall=lambda x: (x[0] == X) & (x[1] >= 5),
+        up=lambda x: (x[1] == 10) & (x[0] <= X),
+        down=lambda x: (x[1] == 10) & (x[0] >= X),
+    ).cut("wall")
+    solution = amfem.solve(amfem.MixedPoisson(0, 1e-9, {"up": 1, "down": 0}, 0), domain)
+    if ax := amfem.plot.flow_net(solution, folder / "net.png"):
+        lines, outline = (collection.get_segments() for collection in ax.collections[-2:])
+        assert np.abs(np.diff(outline, axis=1)).sum() == pytest.approx(2 * (160 + 10 + 5))
+        assert (ax.get_aspect(), len(lines)) == (5, 9)
+        for line in lines:
+            np.testing.assert_allclose(line[[0, -1], 1], 10)
+            assert line[0, 0] < X < line[-1, 0]
+            assert line[np.abs(line[:, 0] - X) < 1e-8, 1].max() < 5
+    if ax := amfem.plot.mesh(domain, folder / "true.png", exaggeration=1):
+        assert ax.get_aspect() == 1
+
+
+@pytest.fixture(scope="module", params=["l_shape", "fichera"])
+def result(request):
+    example = getattr(amfem.gallery, request.param)()
+    return amfem.adapt(example.problem, example.domain, max_levels=3)
+
+
+def test_pictures_cover_the_section(folder, result):
+    for draw in (amfem.plot.mesh, amfem.plot.indicators, amfem.plot.potential, amfem.plot.flux):
+        ax = draw(result, folder / "picture.png", cut=("x", 0.3))
+        assert (ax is None) == (COMM.rank > 0)
+        if ax:
+            corners = [path.vertices for path in ax.collections[0].get_paths()]
+            areas = [
+                abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in (c.T for c in corners)
+            ]
+            assert sum(areas) == pytest.approx(3)
+            assert (folder / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_convergence_plot_has_the_optimal_slope(folder, result):
+    if ax := amfem.plot.convergence(result, folder / "rates.pdf"):
+        data, line = (np.log(line.get_xydata()) for line in ax.lines)
+        np.testing.assert_allclose(np.exp(data), [(r.dofs, r.eta) for r in result.history])
+        assert np.divide(*(line[1] - line[0])) == pytest.approx(-result.domain.mesh.topology.dim)
+
+
+def test_a_cut_that_misses():
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        amfem.plot.mesh(box(3, 1), cut=("z", 2))
