@@ -1,16 +1,15 @@
 """Let a sweep keep any number of results, though MPI has communicators for only a few hundred.
 
 When they run short, the oldest solutions and estimates trade their domain and functions for plain
-arrays. Reading such an attribute builds them again, which is collective. All other attributes stay
-as they are, and until there is a shortage nothing changes at all.
+arrays. Reading such a field builds them again, which is collective. All other fields stay as they
+are, and until there is a shortage nothing changes at all. A class takes part by `@shelvable`.
 """
 
 import copy
 import gc
 import weakref
 from collections.abc import Callable
-from dataclasses import is_dataclass
-from functools import cache
+from dataclasses import MISSING, Field, fields, is_dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -23,28 +22,54 @@ from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.stored import StoredDomain, survivor
 
 _RESERVE = 300  # communicators, for the next run and the user's own meshes
-_IN_USE, _AT_ONCE = 16, 32  # how many of the youngest are left alone, and of the oldest are stored
-_HOME, _STORED = "_shelf_domain", "_shelf_attributes"
+_IN_USE = 16  # so many of the newest solutions and estimates are never stored
+_AT_ONCE = 32  # so many are stored before the communicators are counted again
+_HOME, _STORED = "_shelf_domain", "_shelf_fields"  # keys in the `vars` of a solution or estimate
 
 _awake: dict[int, weakref.ref] = {}  # by a number that the ranks agree on, oldest first
 _stored_domains: weakref.WeakKeyDictionary[Domain, StoredDomain] = weakref.WeakKeyDictionary()
-_communicators: list[MPI.Intracomm] = []  # that of a mesh dies with it
+_communicators: list[MPI.Intracomm] = []  # our own, since that of a mesh dies with the mesh
+
+
+def shelvable[T](kind: type[T]) -> type[T]:
+    """Make the fields of a dataclass lazy, so that they can be stored. Put it above `@dataclass`.
+
+    Domains and functions are found in its fields and in the lists, tuples, dicts and dataclasses
+    there. Any other object that holds a mesh keeps that mesh's communicators.
+    """
+    for field in fields(kind):  # type: ignore[arg-type]
+        setattr(kind, field.name, _LazyField(field))
+    return kind
+
+
+class _LazyField:
+    """Like `functools.cached_property`, it is asked only while the instance lacks the attribute."""
+
+    def __init__(self, field: Field) -> None:
+        self._name, self._default = field.name, field.default
+
+    def __get__(self, holder: Any, kind: type) -> Any:
+        if self._name in getattr(holder, _STORED, ()):
+            _restore(holder)
+            return vars(holder)[self._name]
+        if self._default is MISSING:
+            raise AttributeError(self._name)
+        return self._default
 
 
 def register(holder: Any, domain: Domain) -> None:
     """Note a solution or an estimate that the user may keep. Collective."""
-    for number in [
-        n for n, reference in _awake.items() if (h := reference()) is None or h is holder
-    ]:
-        del _awake[number]
+    for number, reference in list(_awake.items()):
+        if reference() is None or reference() is holder:
+            del _awake[number]
     number = domain.mesh.comm.allreduce(max(_awake, default=0) + 1, MPI.MAX)
-    if is_dataclass(holder) and hasattr(holder, "__dict__"):
+    if _lazy_fields(holder):
         vars(holder)[_HOME] = domain
         _awake[number] = weakref.ref(holder)
 
 
 def make_room(comm: MPI.Intracomm) -> None:
-    """Store the oldest if communicators are short. Collective."""
+    """Store the oldest solutions and estimates if communicators are short. Collective."""
     if comm.allreduce(len(_awake), MPI.MIN) > _IN_USE and not has_spare(comm, _RESERVE):
         gc.collect()
         holders = {n: holder for n, reference in _awake.items() if (holder := reference())}
@@ -80,13 +105,12 @@ def _store(holder: Any, comm: MPI.Intracomm) -> None:
             return item if item.ufl_element().is_quadrature else _StoredFunction(item, domain)
         return _stored_domains[domain] if item is domain else item
 
-    given = {name: value for name, value in attributes.items() if name != "problem"}
+    names = {_HOME, *_lazy_fields(holder)} - {"problem"}  # the user's own object stays as it is
+    given = {name: value for name, value in attributes.items() if name in names}
     changed = {n: new for n, old in given.items() if (new := _mapped(old, stored)) is not old}
+    attributes[_STORED] = changed
     for name in changed:
         del attributes[name]
-    attributes[_STORED] = changed
-    kind: type = type(holder)
-    object.__setattr__(holder, "__class__", _dormant(kind))
 
 
 def _restore(holder: Any) -> None:
@@ -103,21 +127,12 @@ def _restore(holder: Any) -> None:
         return domain if item is home else item
 
     attributes.update(_mapped(attributes[_STORED], restored))
-    object.__setattr__(holder, "__class__", type(holder).__base__)
     del attributes[_STORED]
     register(holder, domain)
 
 
-@cache
-def _dormant(kind: type) -> type:
-    """The class, but restoring an instance when one of its stored attributes is read."""
-
-    def get(holder: Any, name: str) -> Any:
-        if name in object.__getattribute__(holder, "__dict__")[_STORED]:
-            _restore(holder)
-        return object.__getattribute__(holder, name)
-
-    return type(kind.__name__, (kind,), {"__getattribute__": get})
+def _lazy_fields(holder: Any) -> list[str]:
+    return [name for name, item in vars(type(holder)).items() if isinstance(item, _LazyField)]
 
 
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:

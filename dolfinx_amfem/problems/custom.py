@@ -13,6 +13,7 @@ from dolfinx import fem, la
 from ufl.algorithms import extract_arguments
 
 from dolfinx_amfem.adaptive.protocols import Choices, Steps
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.core.cache import past_leftovers
 from dolfinx_amfem.core.callbacks import supervised
 from dolfinx_amfem.core.parallel import anywhere, collective, largest
@@ -76,6 +77,7 @@ class CustomProblem:
         return _CustomSteps(self)
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class CustomSolution:
     """What the `solve` of a `CustomProblem` returned.
@@ -116,6 +118,7 @@ class CustomSolution:
         return size
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class CustomEstimate:
     """What the `estimate` of a `CustomProblem` returned, as DG0 functions."""

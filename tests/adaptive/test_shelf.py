@@ -1,7 +1,10 @@
 """Sweeps that keep more results than MPI has communicators for."""
 
+import copy
 import gc
+import weakref
 from contextlib import contextmanager, suppress
+from dataclasses import FrozenInstanceError, replace
 
 from mpi4py import MPI
 
@@ -93,3 +96,35 @@ def test_beyond_that_the_error_names_the_cause():
     with communicators_left(100), pytest.raises(RuntimeError, match="out of communicators"):
         for _ in range(100):
             kept.append(amfem.solve(amfem.MixedPoisson(1.0), amfem.refine(domain)).flux)
+
+
+def store_all(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(shelf, "_IN_USE", 1)
+        patch.setattr(shelf, "has_spare", lambda *_: False)
+        newest = amfem.solve(drop(1), sides(box(2, 1)))  # noqa: F841
+        shelf.make_room(COMM)
+    gc.collect()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"estimator": "guaranteed"}, {"goal": amfem.MeanPotential("right")}]
+)
+def test_a_stored_result_frees_its_mesh_and_stays_an_ordinary_dataclass(monkeypatch, options):
+    monkeypatch.setattr(shelf, "_awake", {})
+    problem = amfem.MixedPoisson(1.0, dirichlet={"left": 3e7}, neumann=0)
+    result = amfem.adapt(problem, sides(box(2, 2)), max_levels=2, verbose=False, **options)
+    solution, estimate = result.solution, result.estimate
+    kind, mesh = type(estimate), weakref.ref(solution.domain.mesh)
+    potential = solution.potential_at([[0.5, 0.5]])
+    store_all(monkeypatch)
+    assert mesh() is None
+    assert type(solution) is amfem.Solution
+    assert type(estimate) is kind
+    with pytest.raises(FrozenInstanceError):
+        solution.flux = None
+    for same in (copy.copy(solution), replace(solution), solution):
+        assert same.flow_rate("left") == pytest.approx(1)
+        assert same.potential_at([[0.5, 0.5]]) == potential
+    squares = replace(estimate).eta_squared
+    assert COMM.allreduce(owned(squares).sum()) == pytest.approx(estimate.eta**2)

@@ -18,6 +18,7 @@ import ufl
 from dolfinx import fem
 from ufl import avg, dS, ds, dx, inner, jump
 
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import root_of_sum
 from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, placeholder
 from dolfinx_amfem.fem.reference import element
@@ -29,6 +30,7 @@ from .functions import as_functions
 from .topology import Layout
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class HodgeEstimate:
     """The estimate η, and its squared indicators as DG0 functions.

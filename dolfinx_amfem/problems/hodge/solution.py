@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import as_rows
 from dolfinx_amfem.mesh.domain import Domain
 
@@ -52,6 +53,7 @@ class _Solution:
         return sum(terms, np.zeros_like(indicators.h))
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class HarmonicSolution(_Solution):
     """The solution of `HarmonicForms`."""
@@ -70,6 +72,7 @@ class HarmonicSolution(_Solution):
         return indicators.estimate({"gap": self._gap(indicators)})
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class HodgeSolution(_Solution):
     """The solution of `HodgeLaplacian`. Its `iterations` leave out those for the harmonic forms.
@@ -112,6 +115,7 @@ class HodgeSolution(_Solution):
         return indicators.estimate(parts)
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class EigenSolution(_Solution):
     """The solution of `HodgeEigenproblem`.

@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.core.parallel import anywhere, total
 from dolfinx_amfem.fem.fields import as_function, as_rows
 from dolfinx_amfem.fem.points import values_at
@@ -22,6 +23,7 @@ from .solvers.effort import Effort
 from .traces import flow_rates
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The flux and the potential of a problem on a domain. Its methods are collective.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from dolfinx import fem
 
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise, root_of_sum
 from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.problems.poisson.doubts import with_extreme_permeability
@@ -14,6 +15,7 @@ from .conforming import Potentials
 from .hypercircle import check_boundedness, hypercircle
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorBound:
     """A guaranteed upper bound of ‖K^(−1/2)(σ − σ_h)‖, with its terms in c and h.

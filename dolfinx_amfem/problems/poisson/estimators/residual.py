@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.core.matrices import invert
 from dolfinx_amfem.fem.fields import as_rows, cellwise, root_of_sum
 from dolfinx_amfem.fem.forms import integrate
@@ -38,6 +39,7 @@ _POINTS_AT_ONCE = 2**15
 _STEEP = 3
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """The estimate η of the error, and its squared indicators as DG0 functions.

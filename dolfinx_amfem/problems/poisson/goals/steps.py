@@ -7,6 +7,7 @@ from typing import Any
 from dolfinx import fem
 
 from dolfinx_amfem.adaptive.protocols import Marking
+from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.state import State
@@ -19,6 +20,7 @@ from .bracket import Bracket, as_multiple, enclose
 from .functionals import FlowRate, MeanPotential
 
 
+@shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class GoalEstimate:
     """The bracket of a goal, and where its width comes from.
