@@ -110,7 +110,9 @@ def _falls(last: _Level, level: _Level, smooth: float) -> np.ndarray:
     parents = level.state.lineage.cells_in(old.mesh, mesh)
     assert parents is not None
     lookup = Lookup(mesh.comm, old.num_owned, parents[: mesh.num_owned])
-    bisections = np.rint(np.log2(lookup(old.volumes) / mesh.volumes[: mesh.num_owned]))
+    bisections = np.rint(
+        np.log2(lookup(old.geometry.volumes) / mesh.geometry.volumes[: mesh.num_owned])
+    )
     before = np.maximum(lookup(last.indicators), level.indicators)
     ratios = np.divide(level.indicators, before, out=np.zeros(len(before)), where=before > 0)
     falls = np.minimum(ratios ** (1 / np.maximum(bisections, 1)), _SLOWEST)

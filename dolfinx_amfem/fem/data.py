@@ -121,7 +121,7 @@ def sample(
         variants, variant = [on_facet(points, facet) for facet in range(mesh.dim + 1)], facets
 
     def positions(part: slice) -> np.ndarray:
-        corners = mesh.x.take(mesh.cells[cells[part]], axis=0)
+        corners = mesh.geometry.corners(cells[part])
         if facets is not None:
             weights = np.array([barycentric(where) for where in variants])[variant[part]]
             return corners[:, :1] + weights @ (corners - corners[:, :1])
@@ -157,7 +157,7 @@ def sample(
             return values
     with collective(mesh.comm):
         if strict and not np.isfinite(values).all():
-            where = mesh.near(mesh.cells[cells[np.argwhere(~np.isfinite(values))[0, 0]]])
+            where = mesh.geometry.near_cell(cells[np.argwhere(~np.isfinite(values))[0, 0]])
             raise ValueError(f"{name} is not finite in the cell at {where}. Give finite values.")
     return values
 

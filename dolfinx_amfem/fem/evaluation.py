@@ -6,21 +6,10 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
-from dolfinx_amfem.core.compat import cell_nodes
+from dolfinx_amfem.mesh.geometry import owned_simplices
 
 from .fields import own_rows
-
-
-def owned_nodes(mesh: Mesh) -> np.ndarray:
-    """The rows of `mesh.geometry.x` that are the corners of each owned cell."""
-    return cell_nodes(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]
-
-
-def jacobians(corners: np.ndarray) -> np.ndarray:
-    """The derivative of the map from the reference cell, from the corners of each cell."""
-    return (corners[:, 1:] - corners[:, :1])[..., : corners.shape[1] - 1].transpose(0, 2, 1)
 
 
 def values_in_cells(function: fem.Function, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -49,7 +38,7 @@ def values_in_cells(function: fem.Function, cells: np.ndarray, weights: np.ndarr
         return np.empty(shape)
     flat = _on_reference_cell(reference, rows.reshape(len(cells), reference.dim, -1), weights)
     if reference.map_type != basix.MapType.identity:
-        J = np.ascontiguousarray(jacobians(mesh.geometry.x[owned_nodes(mesh)[cells]]))
+        J = np.ascontiguousarray(owned_simplices(mesh).jacobians(cells))
         flat = reference.push_forward(flat, J, np.linalg.det(J), np.linalg.inv(J))
     if element.is_symmetric and element.block_size > 1:  # it holds the lower triangle
         row, column = np.sort(np.indices(function.ufl_shape), axis=0)[::-1]

@@ -30,10 +30,9 @@ def cover(
                     "tag of the boundary alone; see Domain.tag_boundary."
                 )
             if (twice := np.flatnonzero(members & (taken_by >= 0))).size:
-                first = entities[twice[:1]]
-                vertices = mesh.cells[first] if kind == "cell" else mesh.facet_vertices(first)
+                near = mesh.geometry.near_cell if kind == "cell" else mesh.geometry.near_facet
                 raise ValueError(
-                    f"The {kind} at {mesh.near(vertices[0])} is covered twice, by "
+                    f"The {kind} at {near(entities[twice[0]])} is covered twice, by "
                     f"{given[taken_by[twice[0]]][1]} and {name}. Use tags that do not overlap."
                 )
             taken_by[members] = i

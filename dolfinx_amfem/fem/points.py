@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, geometry
@@ -11,9 +9,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.parallel import anywhere, collective, total
 from dolfinx_amfem.mesh.domain import Domain
-from dolfinx_amfem.mesh.ordered import format_point
+from dolfinx_amfem.mesh.geometry import format_point, owned_simplices
 
-from .evaluation import jacobians, owned_nodes, values_in_cells
+from .evaluation import values_in_cells
 from .polynomials import Polynomials
 from .reference import basis, element
 
@@ -69,38 +67,28 @@ def _checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
 
 def _locate(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs of a point and an owned cell that holds it, give or take rounding."""
-    dim, vertices = mesh.topology.dim, mesh.geometry.x
-    low = total(mesh.comm, vertices.min(axis=0, initial=np.inf), MPI.MIN)
-    high = total(mesh.comm, vertices.max(axis=0, initial=-np.inf), MPI.MAX)
+    dim, simplices = mesh.topology.dim, owned_simplices(mesh)
+    low, high = simplices.box(mesh.comm)
     blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
 
     # A tree of all cells would cost far more than a few points do.
-    below = vertices < x.min(axis=0, initial=np.inf) - blur
-    beyond = vertices > x.max(axis=0, initial=-np.inf) + blur
+    below = simplices.x < x.min(axis=0, initial=np.inf) - blur
+    beyond = simplices.x > x.max(axis=0, initial=-np.inf) + blur
     sides = np.packbits(np.hstack([below, beyond]), axis=1)[:, 0]
-    near = np.flatnonzero(np.bitwise_and.reduce(sides[owned_nodes(mesh).T]) == 0)
+    near = np.flatnonzero(np.bitwise_and.reduce(sides[simplices.nodes.T]) == 0)
     if len(near) == 0:
         return near, near
     tree = geometry.bb_tree(mesh, dim, padding=blur.max(), entities=near.astype(np.int32))
     boxes = geometry.compute_collisions_points(tree, x)
     found, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
-    weights, gradients = _barycentric(mesh, cells, x[found])
+    weights, gradients = simplices.barycentric(cells, x[found])
     is_inside = (weights >= -np.abs(gradients) @ blur[:dim]).all(axis=1)
     return found[is_inside], cells[is_inside]
 
 
-def _barycentric(mesh: Mesh, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The barycentric coordinates of a point in each cell, and their gradients."""
-    corners, dim = mesh.geometry.x[owned_nodes(mesh)[cells]], mesh.topology.dim
-    inverses = np.linalg.inv(jacobians(corners))
-    gradients = np.concatenate([-inverses.sum(axis=1, keepdims=True), inverses], axis=1)
-    weights = np.einsum("cai,ci->ca", gradients, (x - corners[:, 0])[:, :dim])
-    return weights + np.eye(dim + 1)[0], gradients
-
-
 def _in_cells(field: fem.Function | Polynomials, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     mesh = field.mesh if isinstance(field, Polynomials) else field.function_space.mesh
-    weights = _barycentric(mesh, cells, x)[0]
+    weights = owned_simplices(mesh).barycentric(cells, x)[0]
     if not isinstance(field, Polynomials):
         return values_in_cells(field, cells, weights[:, None])[:, 0]
     table = basis(element("DG", mesh.topology.dim, field.degree), weights[:, 1:].copy())

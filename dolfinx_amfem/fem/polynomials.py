@@ -11,8 +11,9 @@ from dolfinx.mesh import Mesh
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.geometry import owned_simplices
 
-from .evaluation import jacobians, owned_nodes, values_in_cells
+from .evaluation import values_in_cells
 from .reference import barycentric, barycentric_monomials, element
 
 
@@ -33,7 +34,7 @@ class Polynomials:
         """An exact copy of a function. Collective."""
         mesh, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
         nodes = barycentric(element("DG", mesh.topology.dim, degree).basix_element.points)
-        values = values_in_cells(function, np.arange(len(owned_nodes(mesh))), nodes)
+        values = values_in_cells(function, np.arange(len(owned_simplices(mesh).nodes)), nodes)
         return cls(mesh, degree, values.reshape(*values.shape[:2], math.prod(function.ufl_shape)))
 
     def gradient(self) -> Self:
@@ -42,7 +43,7 @@ class Polynomials:
         degree = max(self.degree - 1, 0)
         nodes = element("DG", dim, degree).basix_element.points
         table = element("DG", dim, self.degree).basix_element.tabulate(1, nodes)[1:, ..., 0]
-        inverses = np.linalg.inv(jacobians(self.mesh.geometry.x[owned_nodes(self.mesh)]))
+        inverses = np.linalg.inv(owned_simplices(self.mesh).jacobians())
         changes = self.rows - self.rows[:, :1]  # a large mean would cost digits
         rows = np.einsum("aqi,ciw,cab->cqwb", table, changes, inverses, optimize=True)
         return type(self)(self.mesh, degree, rows.reshape(*rows.shape[:2], rows.shape[2] * dim))
@@ -57,7 +58,7 @@ class Polynomials:
                 "domain.mesh, before or after refining."
             )
         sources, rows = sources[cells], self.rows
-        corners = self.mesh.geometry.x.take(owned_nodes(self.mesh), axis=0)
+        corners = owned_simplices(self.mesh).corners()
         if mesh.comm.size > 1:
             wanted = sources
             sources = wanted - self.mesh.topology.index_map(mesh.dim).local_range[0]
@@ -74,8 +75,8 @@ class Polynomials:
         values = np.empty((len(cells), len(points), rows.shape[2]))
         mesh_loops(mesh.dim).evaluate_polynomials(
             count=len(cells),
-            cells=mesh.cells.take(cells, axis=0),
-            x=mesh.x,
+            nodes=mesh.geometry.nodes.take(cells, axis=0),
+            x=mesh.geometry.x,
             source=sources,
             corners=corners,
             coefficients=np.ascontiguousarray(coefficients),

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_amfem.mesh.build import cell_name
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """Reference points, and positive weights that sum to one."""
 
     points: np.ndarray
@@ -42,7 +42,7 @@ def sample_element(dim: int, degree: int, shape: tuple[int, ...] = ()) -> Any:
 
 
 @cache
-def quadrature(dim: int, degree: int) -> Rule:
+def quadrature(dim: int, degree: int) -> Quadrature:
     """A rule that is exact to a degree."""
     cell = basix.CellType[cell_name(dim)]
     points, weights = basix.make_quadrature(cell, degree)
@@ -50,7 +50,7 @@ def quadrature(dim: int, degree: int) -> Rule:
         tabulated = degree <= 15
         kind = basix.QuadratureType["xiao_gimbutas" if tabulated else "gauss_jacobi"]
         points, weights = basix.make_quadrature(cell, degree, kind)
-    return Rule(points, weights / weights.sum())
+    return Quadrature(points, weights / weights.sum())
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:

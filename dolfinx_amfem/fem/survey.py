@@ -12,8 +12,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import mean, sum_over_ranks, total
-from dolfinx_amfem.mesh.ordered import OrderedMesh, measure
+from dolfinx_amfem.core.parallel import mean, sum_over_ranks
+from dolfinx_amfem.mesh.geometry import Simplices
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .lattices import Stencil, count_up_to, orthonormal, patches, rule_tables, stencil, within
 from .reference import quadrature
@@ -58,8 +59,7 @@ class Survey:
 
     def __init__(self, mesh: OrderedMesh, rule_degree: int) -> None:
         self._mesh, self._rule_degree = mesh, rule_degree
-        low = total(mesh.comm, mesh.x.min(axis=0, initial=np.inf), MPI.MIN)
-        high = total(mesh.comm, mesh.x.max(axis=0, initial=-np.inf), MPI.MAX)
+        low, high = mesh.geometry.box(mesh.comm)
         self._box, self._distance = (
             np.where(high > low, high - low, 1),
             np.maximum(-low, high).max(),
@@ -81,15 +81,16 @@ class Survey:
         mesh, degree = self._mesh, self._rule_degree // 2
         chosen = np.flatnonzero(np.isfinite(spacings[cells]))
         here = cells[chosen]
-        needed = measure(mesh.cells[here], mesh.x / self._box)[1] / spacings[here]
+        in_unit_box = Simplices(mesh.geometry.nodes[here], mesh.geometry.x / self._box)
+        needed = in_unit_box.diameters / spacings[here]
         coarse = stencil(dim, degree, degree + 3)
         fine = stencil(dim, degree, max(_PER_EDGE[dim], 2 * degree))
         points = mesh.comm.allreduce((needed[here < mesh.num_owned] ** dim).sum())
         needed *= min(_MOST_POINTS * (6 if dim == 3 else dim) / max(points, 1), 1) ** (1 / dim)
 
         # Rounded coordinates make even a polynomial look rough.
-        blur = np.spacing(self._distance) * mesh.diameters[here] ** (mesh.dim - 1)
-        blur /= np.abs(mesh.determinants[here])
+        blur = np.spacing(self._distance) * mesh.geometry.diameters[here] ** (mesh.dim - 1)
+        blur /= np.abs(mesh.geometry.determinants[here])
         floor = 1e-11 * mean(mesh.comm, np.abs(at_rule - at_rule[:, :1]))
         tally = _Tally(at_rule[chosen], dim, self._rule_degree, blur, floor)
 
@@ -113,7 +114,7 @@ class Survey:
             scan(np.flatnonzero(counts == count), fine, int(count))
 
         # A feature may reach a little way into a cell where no point met it.
-        touched = np.zeros(len(mesh.x), np.int32)
+        touched = np.zeros(mesh.num_vertices, np.int32)
         touched[mesh.cells[here[tally.is_sharp]]] = 1
         is_near = sum_over_ranks(mesh.vertex_map, touched)[mesh.cells[here]].any(axis=1)
         is_rough, before = ~tally.is_smooth(), spacings[here]

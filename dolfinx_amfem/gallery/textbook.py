@@ -118,7 +118,7 @@ def annulus(comm: MPI.Intracomm = MPI.COMM_WORLD) -> Example:
 def _waves(domain: Domain, count: int) -> Example:
     """A product of sines that vanishes on all lines of the grid, and so on the boundary."""
     mesh, k = state_of(domain).mesh, count * math.pi
-    volume = mesh.comm.allreduce(mesh.volumes[: mesh.num_owned].sum())
+    volume = mesh.comm.allreduce(mesh.geometry.volumes[: mesh.num_owned].sum())
     eigenvalue, dim = mesh.dim * k**2, mesh.dim
 
     def potential(x: Any) -> Any:

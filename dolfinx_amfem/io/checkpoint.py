@@ -102,7 +102,7 @@ class Checkpoint:
             **(state.bisection._asdict() if state.bisection else {}),
         }
         owned = {name: array[: mesh.num_owned] for name, array in rows.items()}
-        return {"x": mesh.x[: mesh.vertex_map.size_local], **owned}
+        return {"x": mesh.geometry.x[: mesh.vertex_map.size_local], **owned}
 
     def _domain(self, arrays: dict[str, np.ndarray]) -> Domain:
         built, route = distribute(self._comm, arrays.pop("cells"), arrays.pop("x"))

@@ -58,7 +58,7 @@ def domain_fingerprint(domain: Domain) -> dict[str, Any]:
     }
     for tag, projection in state.projections:
         slots = np.flatnonzero(state.facet_tags.select(tag)[:owned])
-        x = mesh.x[mesh.facet_vertices(slots)].mean(axis=1).T
+        x = mesh.geometry.facet_corners(slots).mean(axis=1).T
         with collective(mesh.comm):
             x = np.asarray(projection(x)) if len(slots) else x
         squares = (x[: mesh.dim] ** 2).sum(axis=0)
@@ -81,7 +81,8 @@ def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
 
 
 def _corner_keys(mesh: OrderedMesh) -> np.ndarray:
-    return mix(mesh.x + 0.0)[mesh.cells[: mesh.num_owned]]  # the sum turns -0.0 into 0.0
+    keys = mix(mesh.geometry.x + 0.0)  # the sum turns -0.0 into 0.0
+    return keys[mesh.geometry.nodes[: mesh.num_owned]]
 
 
 def probe_points(dim: int) -> np.ndarray:

@@ -10,9 +10,10 @@ import numpy as np
 
 from dolfinx_amfem.core.compat import vtk_permutation
 from dolfinx_amfem.core.parallel import collective
-from dolfinx_amfem.fem.evaluation import jacobians, owned_nodes, values_in_cells
+from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.reference import barycentric, nearest_nodes
 from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.geometry import owned_simplices
 
 from .values import Content, cell_values, content_of, is_content
 from .vtk import LAGRANGE_CELLS, LINEAR_CELLS, Grid, write_collection, write_grid
@@ -62,16 +63,16 @@ def _cells(content: Content) -> Grid:
     weights = barycentric(nodes[np.argsort(vtk_permutation(mesh.topology.cell_type, len(nodes)))])
     # VTK takes the volume of a left-handed cell for negative, so two of its corners are swapped.
     mirror = nearest_nodes(weights[:, [1, 0, *range(2, dim + 1)]], weights)
-    corners = mesh.geometry.x[owned_nodes(mesh)]
-    cells = np.arange(len(corners))
-    order = np.where(np.linalg.det(jacobians(corners))[:, None] < 0, mirror, np.arange(len(nodes)))
+    simplices = owned_simplices(mesh)
+    cells = np.arange(len(simplices.nodes))
+    order = np.where(simplices.determinants[:, None] < 0, mirror, np.arange(len(nodes)))
     on_points = {
         name: _in_space(values_in_cells(function, cells, weights)[cells[:, None], order])
         for name, function in content.fields.items()
     }
     return Grid(
         (LINEAR_CELLS if degree == 1 else LAGRANGE_CELLS)[dim],
-        (weights @ corners)[cells[:, None], order],
+        (weights @ simplices.corners())[cells[:, None], order],
         on_points,
         cell_values(content),
         content.solution.numbers if content.solution is not None else {},
@@ -87,7 +88,7 @@ def _in_space(values: np.ndarray) -> np.ndarray:
 
 def _facets(domain: Domain) -> Grid:
     mesh, tags = state_of(domain).mesh, state_of(domain).facet_tags
-    slots = mesh.facet_slots[: mesh.facet_map.size_local, 0]
+    slots = mesh.geometry.facet_slots[: mesh.facet_map.size_local, 0]
     slots = slots[tags.labels.ravel()[slots] > 0]
     on_cells = {"facet_tags": tags.shown().ravel()[slots]}
-    return Grid(LINEAR_CELLS[mesh.dim - 1], mesh.x[mesh.facet_vertices(slots)], {}, on_cells, {})
+    return Grid(LINEAR_CELLS[mesh.dim - 1], mesh.geometry.facet_corners(slots), {}, on_cells, {})

@@ -15,8 +15,8 @@ from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, su
 from .build import build
 from .checks import EMBEDDED, check_cells, check_kind
 from .distribute import distribute
+from .geometry import format_point
 from .lineage import Lineage
-from .ordered import format_point
 from .plane import plane_axes
 from .state import Host, State, arrange
 from .tags import Tags, checked_names

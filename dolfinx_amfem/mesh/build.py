@@ -18,7 +18,8 @@ from dolfinx_amfem.core.exchange import Directory, Route
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import offset
 
-from .ordered import OrderedMesh, corners_of_facets
+from .geometry import corners_of_facets
+from .ordered import OrderedMesh
 
 
 class Built(NamedTuple):

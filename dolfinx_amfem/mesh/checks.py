@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_amfem.core.compat import cell_type_names, geometry_degree
 from dolfinx_amfem.core.parallel import anywhere, collective
 
+from .geometry import Geometry
 from .ordered import OrderedMesh
 
 EMBEDDED = (
@@ -38,29 +39,28 @@ def check_kind(mesh: Mesh, may_be_embedded: bool = False) -> None:
 
 def check_cells(mesh: OrderedMesh) -> None:
     """Refuse flat cells and cells that overlap a neighbour."""
-    corners = mesh.dim + 1
+    geometry, corners = mesh.geometry, mesh.dim + 1
     with collective(mesh.comm):
-        if not np.isfinite(mesh.x).all():
+        if not np.isfinite(geometry.x).all():
             raise ValueError("The mesh has coordinates that are not finite. Repair the mesh.")
         # A flat cell is left with a height of the size of the rounding in its coordinates.
-        noise = 1e-13 * mesh.diameters + 2 * np.spacing(_reach(mesh, slice(None)))
-        flat = np.abs(mesh.determinants) <= noise * mesh.diameters ** (mesh.dim - 1)
+        noise = 1e-13 * geometry.diameters + 2 * np.spacing(_reach(geometry, slice(None)))
+        flat = np.abs(geometry.determinants) <= noise * geometry.diameters ** (mesh.dim - 1)
         # The facets of a needle are far smaller than its diameter suggests.
         suspects = np.flatnonzero(flat)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            areas = mesh.facet_geometry((corners * suspects[:, None] + range(corners)).ravel())[0]
+        areas = geometry.areas((corners * suspects[:, None] + range(corners)).ravel())
         largest = areas.reshape(-1, corners).max(axis=1)
-        flat[suspects] = mesh.dim * mesh.volumes[suspects] <= noise[suspects] * largest
+        flat[suspects] = mesh.dim * geometry.volumes[suspects] <= noise[suspects] * largest
         if flat.any():
             raise ValueError(
-                f"The cell at {mesh.near(mesh.cells[flat.argmax()])} is degenerate: it has no "
+                f"The cell at {geometry.near_cell(flat.argmax())} is degenerate: it has no "
                 "volume. Repair the mesh or generate it again."
             )
-        sides = np.sign(mesh.determinants)[:, None] * (-1) ** np.arange(corners)
-        facets = mesh.cell_facets.ravel()
+        sides = np.sign(geometry.determinants)[:, None] * (-1) ** np.arange(corners)
+        facets = geometry.cell_facets.ravel()
         faulty = (np.abs(np.bincount(facets, sides.ravel())) > 1) | (np.bincount(facets) > 2)
         if faulty.any():
-            where = mesh.near(mesh.facet_vertices(mesh.facet_slots[faulty, 0])[0])
+            where = geometry.near_facet(geometry.facet_slots[faulty.argmax(), 0])
             raise ValueError(
                 f"Cells overlap at the facet at {where}: one is inverted or listed twice. Repair "
                 "the mesh or generate it again."
@@ -69,12 +69,13 @@ def check_cells(mesh: OrderedMesh) -> None:
 
 def at_precision_limit(mesh: OrderedMesh, cells: np.ndarray) -> bool:
     """Whether rounding or underflow would spoil the children of one of the cells. Collective."""
-    heights = np.abs(mesh.determinants[cells]) / mesh.diameters[cells] ** (mesh.dim - 1)
-    blurred = heights < 2**10 * np.spacing(_reach(mesh, cells))
-    return anywhere(mesh.comm, blurred | (mesh.volumes[cells] < 1e-120))
+    geometry = mesh.geometry
+    heights = np.abs(geometry.determinants[cells]) / geometry.diameters[cells] ** (mesh.dim - 1)
+    blurred = heights < 2**10 * np.spacing(_reach(geometry, cells))
+    return anywhere(mesh.comm, blurred | (geometry.volumes[cells] < 1e-120))
 
 
-def _reach(mesh: OrderedMesh, cells: np.ndarray | slice) -> np.ndarray:
+def _reach(geometry: Geometry, cells: np.ndarray | slice) -> np.ndarray:
     """Roughly the largest coordinate in each cell."""
-    x = np.abs(mesh.x[mesh.cells[cells, 0]])
-    return np.maximum(np.maximum(x[:, 0], x[:, 1]), x[:, 2]) + mesh.diameters[cells]
+    x = np.abs(geometry.x[geometry.nodes[cells, 0]])
+    return np.maximum(np.maximum(x[:, 0], x[:, 1]), x[:, 2]) + geometry.diameters[cells]

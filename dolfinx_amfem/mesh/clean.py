@@ -3,7 +3,7 @@
 import numpy as np
 
 from .adopt import MeshArrays
-from .ordered import corners_of_facets
+from .geometry import corners_of_facets
 from .plane import plane_axes
 from .raw import SIMPLICES, BadMesh, Block, RawMesh
 from .tags import Tags

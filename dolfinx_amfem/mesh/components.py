@@ -7,12 +7,13 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Directory
 from dolfinx_amfem.core.parallel import offset
 
-from .ordered import OrderedMesh, corners_of_facets
+from .geometry import corners_of_facets
+from .ordered import OrderedMesh
 
 
 def label_components(mesh: OrderedMesh) -> np.ndarray:
     """The component of each cell, numbered from 0 alike on all ranks. Collective."""
-    pairs = mesh.facet_slots // (mesh.dim + 1)
+    pairs = mesh.geometry.facet_slots // (mesh.dim + 1)
     inside = pairs[:, 1] < mesh.num_owned
     count, pieces = connect(mesh.num_owned, pairs[inside])
     pieces = mesh.with_ghosts(pieces + offset(mesh.comm, count))
@@ -21,7 +22,7 @@ def label_components(mesh: OrderedMesh) -> np.ndarray:
 
 def label_boundaries(mesh: OrderedMesh, components: np.ndarray) -> np.ndarray:
     """For each boundary slot of the owned cells, which closed curve or surface it lies on."""
-    slots = mesh.boundary[mesh.is_owned(mesh.boundary)]
+    slots = mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
     ridges = mesh.facet_vertices(slots)[:, corners_of_facets(mesh.dim - 1)].reshape(
         -1, mesh.dim - 1
     )

@@ -17,7 +17,8 @@ from dolfinx_amfem.core.parallel import anywhere, global_indices, mix, sum_over_
 
 from .build import build
 from .components import connect
-from .ordered import OrderedMesh, corners_of_facets
+from .geometry import corners_of_facets
+from .ordered import OrderedMesh
 from .refinement.inherit import inherit
 from .refinement.subdivision import Subdivision
 from .state import Bisection, State, arrange
@@ -43,7 +44,10 @@ def cut_along(state: State, tags: Sequence[Tag]) -> State:
 
 
 def _interior(state: State, tags: Sequence[Tag]) -> np.ndarray:
-    return np.any([state.facet_tags.select(tag) for tag in tags], 0) & ~state.mesh.is_boundary()
+    return (
+        np.any([state.facet_tags.select(tag) for tag in tags], 0)
+        & ~state.mesh.geometry.is_boundary()
+    )
 
 
 def _edges(dim: int) -> np.ndarray:
@@ -60,10 +64,12 @@ class _Slit:
 
     def __init__(self, mesh: OrderedMesh, is_cut: np.ndarray) -> None:
         self._mesh = mesh
-        on_cut = np.zeros(len(mesh.x), np.int32)
+        on_cut = np.zeros(mesh.num_vertices, np.int32)
         on_cut[mesh.facet_vertices(np.flatnonzero(is_cut))] = 1
         self._on_cut = (sum_over_ranks(mesh.vertex_map, on_cut) > 0)[mesh.cells]
-        pairs = mesh.facet_slots[mesh.facet_slots[:, 0] != mesh.facet_slots[:, 1]]
+        pairs = mesh.geometry.facet_slots[
+            mesh.geometry.facet_slots[:, 0] != mesh.geometry.facet_slots[:, 1]
+        ]
         pairs = pairs[self._on_cut.any(axis=1)[pairs[:, 0] // (mesh.dim + 1)]]
         parted = is_cut.ravel()[pairs].any(axis=1)
         self._joined, self._parted = pairs[~parted], pairs[parted]
@@ -123,7 +129,7 @@ class _Slit:
 
 def _longest_first(mesh: OrderedMesh, cells: np.ndarray) -> np.ndarray:
     """The edges of some cells, in an order that all cells and all partitions agree on."""
-    a, b = np.moveaxis(mesh.x[mesh.cells[cells][:, _edges(mesh.dim)]], 2, 0)
+    a, b = np.moveaxis(mesh.geometry.corners(cells)[:, _edges(mesh.dim)], 2, 0)
     ties = mix((a + b + 0.0).reshape(-1, 3)).reshape(a.shape[:2])
     return np.lexsort((ties, -((a - b) ** 2).sum(axis=2)), axis=1)
 
@@ -134,7 +140,7 @@ def _bisect(mesh: OrderedMesh, marks: np.ndarray) -> Subdivision:
     ends = mesh.cells[:owned, edges]
     split, which = np.unique(ends[marks], axis=0, return_inverse=True)
     midpoints = np.full(marks.shape, -1, np.int32)
-    midpoints[marks] = len(mesh.x) + which.ravel()
+    midpoints[marks] = mesh.num_vertices + which.ravel()
     touched = np.flatnonzero(marks.any(axis=1))
     order = np.zeros(marks.shape, np.intp)
     order[touched] = _longest_first(mesh, touched)
@@ -163,12 +169,14 @@ def _open(state: State, fans: np.ndarray) -> State:
     old, owned = state.mesh, state.mesh.num_owned
     cells, on_cut = old.cells[:owned].copy(), fans[:owned] >= 0
     names, sample, copy = np.unique(fans[:owned][on_cut], return_index=True, return_inverse=True)
-    origins = np.concatenate([np.arange(len(old.x)), cells[on_cut][sample]])
-    cells[on_cut] = len(old.x) + copy
+    origins = np.concatenate([np.arange(old.num_vertices), cells[on_cut][sample]])
+    cells[on_cut] = old.num_vertices + copy
     candidates = np.flatnonzero(old.shared[origins])
     keys = np.concatenate([old.global_vertices, -1 - names])[candidates, None]
     original = old.mesh.topology.original_cell_index[:owned]
-    built = build(old.comm, cells, old.x[origins], candidates, keys, original_index=original)
+    built = build(
+        old.comm, cells, old.geometry.x[origins], candidates, keys, original_index=original
+    )
 
     bisection = state.bisection and Bisection(
         arrange(built, state.bisection.places[:owned]),

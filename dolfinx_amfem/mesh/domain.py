@@ -181,7 +181,7 @@ class Domain:
             **locators: For each name, a function from points `x` of shape (3, n) to n booleans.
                 It selects the boundary facets at all of whose vertices it is true.
         """
-        return self._tag_slots(self._state.mesh.boundary, "boundary facet", locators)
+        return self._tag_slots(self._state.mesh.geometry.boundary, "boundary facet", locators)
 
     def tag_facets(self, **locators: Locator) -> Self:
         """Return the domain with named groups of facets, inside it or on its boundary.
@@ -200,7 +200,7 @@ class Domain:
                 It selects the cells at whose midpoint it is true.
         """
         mesh, tags = self._state.mesh, self._state.cell_tags
-        midpoints = mesh.midpoints(slice(mesh.num_owned))
+        midpoints = mesh.geometry.midpoints(slice(mesh.num_owned))
         for name, locator in locators.items():
             members = mesh.with_ghosts(locate(mesh.comm, name, locator, midpoints))
             if not anywhere(mesh.comm, members):
@@ -242,11 +242,11 @@ class Domain:
     def _tag_slots(self, slots: np.ndarray, what: str, locators: Mapping[str, Locator]) -> Self:
         mesh, tags = self._state.mesh, self._state.facet_tags
         vertices = mesh.facet_vertices(slots)
-        is_used = np.zeros(len(mesh.x), bool)
+        is_used = np.zeros(mesh.num_vertices, bool)
         is_used[vertices] = True
         for name, locator in locators.items():
-            found, members = np.zeros(len(mesh.x), bool), np.zeros(mesh.cells.size, bool)
-            found[is_used] = locate(mesh.comm, name, locator, mesh.x[is_used])
+            found, members = np.zeros(mesh.num_vertices, bool), np.zeros(mesh.cells.size, bool)
+            found[is_used] = locate(mesh.comm, name, locator, mesh.geometry.x[is_used])
             members[slots] = found[vertices].all(axis=1)
             if not anywhere(mesh.comm, members):
                 raise ValueError(

@@ -1,11 +1,11 @@
 /* Loops over the cells and vertices of a mesh. */
 
-void measure_cells(int64_t count, const int32_t* cells, const double* x, double* determinants,
+void measure_cells(int64_t count, const int32_t* nodes, const double* x, double* determinants,
                    double* diameters)
 {
   EACH(c, count)
   {
-    const int32_t* cell = cells + CORNERS * c;
+    const int32_t* cell = nodes + CORNERS * c;
     double J[D][D], longest = 0;
     determinants[c] = jacobian(cell, x, J);
     FOR(a, CORNERS) FOR(b, a)
@@ -19,6 +19,28 @@ void measure_cells(int64_t count, const int32_t* cells, const double* x, double*
       longest = squared > longest ? squared : longest;
     }
     diameters[c] = sqrt(longest);
+  }
+}
+
+/* The area and the outward unit normal of the facet in each slot. */
+void measure_facets(int64_t count, const int64_t* slots, const int32_t* nodes, const double* x,
+                    double* areas, double* normals)
+{
+  EACH(s, count)
+  {
+    const int apex = slots[s] % CORNERS;
+    int32_t cell[CORNERS]; /* with the apex last, so that the first columns of J span the facet */
+    FOR(a, CORNERS) cell[a] = nodes[slots[s] - apex + (a == D ? apex : a + (a >= apex))];
+    double J[D][D], *normal = normals + D * s, squared = 0;
+    const double sign = jacobian(cell, x, J) > 0 ? -1 : 1;
+    FOR(i, D)
+    {
+      FOR(k, D) J[k][D - 1] = k == i; /* the determinant is then entry i of the cross product */
+      normal[i] = determinant(J);
+      squared += normal[i] * normal[i];
+    }
+    FOR(i, D) normal[i] /= sign * sqrt(squared);
+    areas[s] = sqrt(squared) / (D - 1);
   }
 }
 
@@ -63,7 +85,7 @@ void append_midpoints(int64_t first, int64_t count, const int32_t* edges, double
 /* Evaluate polynomials of coarse cells at the same barycentric points of finer cells. Coarse cell
  * `source[c]` has `corners`, and `terms` rows of `width` coefficients for the products of its
  * barycentric coordinates that `factors` lists, `degree` to a term. */
-void evaluate_polynomials(int64_t count, const int32_t* cells, const double* x,
+void evaluate_polynomials(int64_t count, const int32_t* nodes, const double* x,
                           const int64_t* source, const double* corners, const double* coefficients,
                           int64_t terms, int64_t degree, const int64_t* factors, int64_t width,
                           int64_t num_points, const double* points, double* values)
@@ -77,7 +99,7 @@ void evaluate_polynomials(int64_t count, const int32_t* cells, const double* x,
     jacobian(in_order, coarse, J);
     invert(J, K);
     FOR(a, CORNERS) FOR(i, D) FOR(j, D)
-      X[a][i] += K[i][j] * (x[3 * (int64_t)cells[CORNERS * c + a] + j] - coarse[j]);
+      X[a][i] += K[i][j] * (x[3 * (int64_t)nodes[CORNERS * c + a] + j] - coarse[j]);
     for (int64_t first = 0; first < num_points; first += LANES)
     {
       const int lanes = num_points - first < LANES ? num_points - first : LANES;
@@ -106,13 +128,13 @@ void evaluate_polynomials(int64_t count, const int32_t* cells, const double* x,
 }
 
 /* Each cell's diameter and its least height, in a metric with `width` entries: 1 or D * D. */
-void measure_in_metric(int64_t count, const int32_t* cells, const double* x, const double* metrics,
+void measure_in_metric(int64_t count, const int32_t* nodes, const double* x, const double* metrics,
                        int64_t width, double* diameters, double* heights)
 {
   EACH(c, count)
   {
     double J[D][D], G[D][D], H[D][D], longest = 0, steepest = 0;
-    const double det = jacobian(cells + CORNERS * c, x, J);
+    const double det = jacobian(nodes + CORNERS * c, x, J);
     metric(J, det, metrics + width * c, width, G);
     const double size = G[0][0]; /* keeps the determinant within range */
     FOR(i, D) FOR(j, D) G[i][j] /= size;

@@ -8,7 +8,8 @@ from dolfinx import geometry
 from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import total
 
-from .ordered import OrderedMesh, format_point
+from .geometry import format_point
+from .ordered import OrderedMesh
 
 _STEP = 1e-6  # of a cell's height: wider gaps are meant
 _PROBES_AT_ONCE, _TESTS_PER_PROBE = 2**11, 40
@@ -19,19 +20,18 @@ def describe_seams(mesh: OrderedMesh) -> str | None:
 
     Steps and tests are in barycentric coordinates, so thin or graded cells raise no false alarm.
     """
-    comm, slots = mesh.comm, mesh.boundary[mesh.is_owned(mesh.boundary)]
+    comm, slots = mesh.comm, mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
     cells = slots // (mesh.dim + 1)
-    corners, apexes = mesh.x[mesh.facet_vertices(slots)], mesh.x[mesh.cells.ravel()[slots]]
-    areas, normals = mesh.facet_geometry(slots)
-    rounding = (np.abs(normals) * np.spacing(np.abs(corners).max(axis=1)[:, : mesh.dim])).sum(
-        axis=1
-    )
-    steps = np.clip(8 * rounding * areas / (mesh.dim * mesh.volumes[cells]), _STEP, 0.1)
+    corners, areas = mesh.geometry.facet_corners(slots), mesh.geometry.areas(slots)
+    apexes = mesh.geometry.corners(cells)[np.arange(len(slots)), slots % (mesh.dim + 1)]
+    spacings = np.spacing(np.abs(corners).max(axis=1)[:, : mesh.dim])
+    rounding = (np.abs(mesh.geometry.normals(slots)) * spacings).sum(axis=1)
+    steps = np.clip(8 * rounding * areas / (mesh.dim * mesh.geometry.volumes[cells]), _STEP, 0.1)
     centres = corners.mean(axis=1)
     probes = centres + steps[:, None] * (centres - apexes)
 
     outer = np.unique(cells).astype(np.int32)
-    x = mesh.x[mesh.cells[outer].ravel()]
+    x = mesh.geometry.corners(outer).reshape(-1, 3)
     boxes = comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
     asked = [
         np.flatnonzero(((low <= probes) & (probes <= high)).all(axis=1)) for low, high in boxes
@@ -68,10 +68,8 @@ def _lie_in(
         boxes = geometry.compute_collisions_points(tree, points[part])
         point, cell = part.repeat(np.diff(boxes.offsets)), boxes.array
         point, cell = (rows[cell != excepted[point]][:budget] for rows in (point, cell))
-        x = mesh.x[mesh.cells[cell], : mesh.dim]
-        sides, offsets = x[:, 1:] - x[:, :1], points[point, : mesh.dim] - x[:, 0]
-        weights = np.linalg.solve(sides.transpose(0, 2, 1), offsets[..., None])[..., 0]
-        found[point[(weights.min(axis=1) > -1e-12) & (weights.sum(axis=1) < 1 + 1e-12)]] = True
+        weights = mesh.geometry.barycentric(cell, points[point])[0]
+        found[point[weights.min(axis=1) > -1e-12]] = True
         if (budget := budget - len(cell)) <= 0:
             break
     return found

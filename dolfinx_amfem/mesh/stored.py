@@ -33,7 +33,7 @@ class StoredDomain:
         self._domain, self._mesh = weakref.ref(domain), weakref.ref(mesh.mesh)
         self._host = (weakref.ref(state.host.mesh), state.host.corners) if state.host else None
         self._rest: dict[str, Any] = {**vars(state), "mesh": None, "host": None}
-        self._cells, self._x = mesh.cells.copy(), mesh.x.copy()
+        self._cells, self._x = mesh.cells.copy(), mesh.geometry.x.copy()
         self._maps = _layout(mesh.vertex_map), _layout(mesh.cell_map)
         self._original = np.array(mesh.mesh.topology.original_cell_index)
         self._sharing = mesh.shared, mesh.neighbours

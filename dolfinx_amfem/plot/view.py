@@ -9,7 +9,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_amfem.core.parallel import global_indices, mix
-from dolfinx_amfem.fem.evaluation import owned_nodes, values_in_cells
+from dolfinx_amfem.fem.evaluation import values_in_cells
+from dolfinx_amfem.mesh.geometry import owned_simplices
 
 from .section import Cut, section
 
@@ -32,7 +33,7 @@ class View:
         ):
             raise ValueError(f"exaggeration must be a positive number, not {exaggeration!r}.")
         self._mesh, self.comm = mesh, mesh.comm
-        corners = mesh.geometry.x[owned_nodes(mesh)]
+        corners = owned_simplices(mesh).corners()
         self._section = shown = section(self.comm, corners, cut)
         self.axes, self._count = shown.axes, self.comm.allreduce(len(shown.cells))
         self._corners = corners[shown.cells][..., shown.axes]
@@ -79,7 +80,7 @@ class View:
     def joints(self, weights: np.ndarray) -> np.ndarray:
         """In 2D, a number for each point. Neighbours share it, but not the two sides of a slit."""
         nodes = global_indices(self._mesh.geometry.index_map())
-        keys = mix(nodes[:, None])[owned_nodes(self._mesh)]
+        keys = mix(nodes[:, None])[owned_simplices(self._mesh).nodes]
         whole = np.rint(weights * math.factorial(_DIVISIONS)).astype(np.uint64)
         return np.unique(self._gather((keys @ whole.T).ravel()), return_inverse=True)[1]
 

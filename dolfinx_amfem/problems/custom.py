@@ -282,7 +282,7 @@ def _squares(indicators: Indicators, domain: Domain) -> np.ndarray:
         if (wrong := np.flatnonzero(~np.isfinite(values) | (values < -rounding))).size:
             raise ValueError(
                 f"estimate gave the indicator {values[wrong[0]]:g} for the cell at "
-                f"{mesh.near(mesh.cells[wrong[0]])}. Return squares: finite, and not negative."
+                f"{mesh.geometry.near_cell(wrong[0])}. Return squares: finite, and not negative."
             )
     return np.maximum(values, 0)
 

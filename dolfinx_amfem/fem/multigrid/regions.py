@@ -13,7 +13,8 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Directory, Lookup, Route, block_owners
 from dolfinx_amfem.core.native import load
 from dolfinx_amfem.core.parallel import anywhere, global_indices, offset
-from dolfinx_amfem.mesh.ordered import facet_corners, sort_keys
+from dolfinx_amfem.mesh.geometry import facet_entries
+from dolfinx_amfem.mesh.ordered import sort_keys
 from dolfinx_amfem.mesh.state import State
 
 # Two regions stay apart if both are so many times as permeable as the best way between them.
@@ -44,7 +45,7 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
     corners, cells = mesh.dim + 1, mesh.cells[: mesh.num_owned]
 
     # The cells at each vertex with a contrast around it go to the owner of that vertex.
-    least, most = np.full(len(mesh.x), np.inf), np.zeros(len(mesh.x))
+    least, most = np.full(mesh.num_vertices, np.inf), np.zeros(mesh.num_vertices)
     at_corners = k[: mesh.num_owned].repeat(corners)
     np.minimum.at(least, cells.ravel(), at_corners)
     np.maximum.at(most, cells.ravel(), at_corners)
@@ -54,7 +55,7 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
     vertex = route.send(mesh.global_vertices[vertices]) - first
     order = sort_keys(mesh.dim, vertex, owned)[0].astype(np.intp)
     vertex, leaders = vertex[order], np.empty(len(order), np.int32)
-    facets = facet_corners(mesh.cell_facets, slots)
+    facets = facet_entries(mesh.geometry.cell_facets, slots)
     starts = np.flatnonzero(np.diff(vertex, prepend=-1, append=-2))
     load("fem/multigrid/regions.c", D=mesh.dim).join_regions(
         count=len(starts) - 1,
@@ -108,6 +109,6 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
 def _any_root(state: State) -> np.ndarray:
     """For each vertex, the initial cell of one cell at it."""
     assert state.roots is not None
-    roots = np.empty(len(state.mesh.x), np.int64)
+    roots = np.empty(state.mesh.num_vertices, np.int64)
     roots[state.mesh.cells] = state.roots[:, None]
     return roots

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_amfem.mesh.ordered import corners_of_facets
+from dolfinx_amfem.mesh.geometry import corners_of_facets
 from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh
 
 from .arrays import TagChoice, as_tags

@@ -27,7 +27,7 @@ def rebalance(domain: Domain | Mesh) -> Domain:
         return domain
     num_vertices = old.vertex_map.size_local
     built, route = distribute(
-        old.comm, old.global_vertices[old.cells[:owned]], old.x[:num_vertices]
+        old.comm, old.global_vertices[old.cells[:owned]], old.geometry.x[:num_vertices]
     )
     bisection, ends = state.bisection, state.edge_ends
     if bisection:

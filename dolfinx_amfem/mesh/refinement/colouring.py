@@ -21,7 +21,7 @@ def maubach_keys(colours: np.ndarray, last: int) -> np.ndarray:
 
 def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
     """Colours 0..N that differ along each edge of the owned cells, and N. Collective."""
-    loops, cells, size = mesh_loops(mesh.dim), mesh.cells[: mesh.num_owned], len(mesh.x)
+    loops, cells, size = mesh_loops(mesh.dim), mesh.cells[: mesh.num_owned], mesh.num_vertices
     directory = mesh.directory(np.flatnonzero(mesh.shared)[:, None])
 
     def over_ranks(values: np.ndarray, operation: np.ufunc) -> np.ndarray:
@@ -30,7 +30,9 @@ def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
 
     # Each vertex takes the first free colour: those with many cells first, else at random.
     valence = over_ranks(np.bincount(cells.ravel(), minlength=size).astype(np.uint64), np.add)
-    priorities = np.minimum(valence, 255) << np.uint64(56) | mix(mesh.x + 0.0) >> np.uint64(8)
+    priorities = np.minimum(valence, 255) << np.uint64(56) | mix(
+        mesh.geometry.x + 0.0
+    ) >> np.uint64(8)
     colours = np.where(valence > 0, -1, 0)
     while anywhere(mesh.comm, colours < 0):
         rivals, taken = np.zeros((2, size), np.uint64)
@@ -53,7 +55,7 @@ def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
         loops.rate_colours(
             count=len(cells),
             cells=cells,
-            x=mesh.x,
+            x=mesh.geometry.x,
             colours=colours,
             colour=colour,
             last=last,

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.parallel import anywhere, collective, sum_over_ranks
 from dolfinx_amfem.core.pointwise import check_pointwise
-from dolfinx_amfem.mesh.ordered import OrderedMesh, measure
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import Projection, State
 from dolfinx_amfem.mesh.tags import Tag
 
@@ -21,17 +21,17 @@ def project_new_vertices(state: State, is_new: np.ndarray) -> None:
     new = np.flatnonzero(is_new)
     ends = Lookup(mesh.comm, owned, state.edge_ends[new].ravel())
     on_curves = [_on_facets(state, tag)[new] for tag, _ in state.projections]
-    waiting = is_new.copy()
+    waiting, x, before = is_new.copy(), mesh.geometry.x, mesh.geometry.determinants
     while anywhere(mesh.comm, waiting):
         ready = waiting[new] & ~ends(waiting).reshape(-1, 2).any(axis=1)
-        mesh.x[new[ready]] = ends(mesh.x).reshape(-1, 2, 3)[ready].mean(axis=1)
+        x[new[ready]] = ends(x).reshape(-1, 2, 3)[ready].mean(axis=1)
         with collective(mesh.comm):
             for (tag, projection), on_curve in zip(state.projections, on_curves, strict=True):
                 if (moved := new[ready & on_curve]).size:
-                    mesh.x[moved, : mesh.dim] = _project(tag, projection, mesh.x[moved], mesh.dim)
+                    x[moved, : mesh.dim] = _project(tag, projection, x[moved], mesh.dim)
         waiting[new[ready]] = False
-    mesh.x[owned:] = Lookup(mesh.comm, owned, mesh.vertex_map.ghosts)(mesh.x)
-    _remeasure(mesh)
+    x[owned:] = Lookup(mesh.comm, owned, mesh.vertex_map.ghosts)(x)
+    _remeasure(mesh, before)
 
 
 def distances_to_curves(
@@ -45,7 +45,7 @@ def distances_to_curves(
     with collective(mesh.comm):
         for tag, projection in state.projections:
             slots = np.flatnonzero(state.facet_tags.select(tag))
-            corners = mesh.x[mesh.facet_vertices(slots)]
+            corners = mesh.geometry.facet_corners(slots)
             x = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
             moved = (
                 _project(tag, projection, x.reshape(-1, 3), mesh.dim)
@@ -53,7 +53,7 @@ def distances_to_curves(
                 else x[..., : mesh.dim]
             )
             steps = moved.reshape(*x.shape[:2], mesh.dim) - x[..., : mesh.dim]
-            across = np.einsum("fqi,fi->fq", steps, mesh.facet_geometry(slots)[1])
+            across = np.einsum("fqi,fi->fq", steps, mesh.geometry.normals(slots))
             found.append((slots, np.abs(across) @ weights))
     slots, distances = zip(*found, strict=True)
     return np.concatenate(slots), np.concatenate(distances)
@@ -61,7 +61,7 @@ def distances_to_curves(
 
 def _on_facets(state: State, tag: Tag) -> np.ndarray:
     """Whether each vertex lies on a facet with the tag, here or on another rank."""
-    counts = np.zeros(len(state.mesh.x), np.int32)
+    counts = np.zeros(state.mesh.num_vertices, np.int32)
     counts[state.mesh.facet_vertices(np.flatnonzero(state.facet_tags.select(tag)))] = 1
     return sum_over_ranks(state.mesh.vertex_map, counts) > 0
 
@@ -82,14 +82,13 @@ def _project(tag: Tag, projection: Projection, points: np.ndarray, dim: int) -> 
     return moved
 
 
-def _remeasure(mesh: OrderedMesh) -> None:
-    determinants, mesh.diameters = measure(mesh.cells, mesh.x)
+def _remeasure(mesh: OrderedMesh, before: np.ndarray) -> None:
+    mesh.geometry.forget_measures()
     with collective(mesh.comm):
-        inverted = determinants / mesh.determinants < 1e-8
+        inverted = mesh.geometry.determinants / before < 1e-8
         if inverted.any():
             raise ValueError(
                 "Moving new vertices onto the curved boundary inverted the cell at "
-                f"{mesh.near(mesh.cells[inverted.argmax()])}. Check the projection, or start from "
-                "a mesh that is finer there."
+                f"{mesh.geometry.near_cell(inverted.argmax())}. Check the projection, or start "
+                "from a mesh that is finer there."
             )
-    mesh.determinants = determinants

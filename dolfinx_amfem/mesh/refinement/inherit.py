@@ -16,8 +16,8 @@ from .subdivision import Subdivision
 def inherit(state: State, children: Subdivision) -> State:
     """The state of the children. Collective."""
     old = state.mesh
-    num_old, edges = len(old.x), np.ascontiguousarray(children.edges)
-    x = np.concatenate([old.x, np.empty((len(edges), 3))])
+    num_old, edges = old.num_vertices, np.ascontiguousarray(children.edges)
+    x = np.concatenate([old.geometry.x, np.empty((len(edges), 3))])
     mesh_loops(old.dim).append_midpoints(first=num_old, count=len(edges), edges=edges, x=x)
 
     candidates = np.flatnonzero(children.shared)
@@ -47,7 +47,7 @@ def inherit(state: State, children: Subdivision) -> State:
 def _homes(old: OrderedMesh, count: int, vertices: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """For some old and new vertices, the lowest owner of the old ones that they descend from."""
     homes = np.full(count, old.comm.size)
-    homes[: len(old.x)] = old.vertex_owners
+    homes[: old.num_vertices] = old.vertex_owners
     while ((lowest := homes[ends].min(axis=1)) < homes[vertices]).any():
         homes[vertices] = lowest
     return homes[vertices]

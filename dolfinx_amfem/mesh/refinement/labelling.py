@@ -3,7 +3,8 @@
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere
-from dolfinx_amfem.mesh.ordered import OrderedMesh, corners_of_facets
+from dolfinx_amfem.mesh.geometry import corners_of_facets
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import Bisection
 
 from .colouring import colour_vertices, maubach_keys
@@ -21,7 +22,7 @@ def first_labels(mesh: OrderedMesh) -> Bisection:
 
 def _longest_edge_first(mesh: OrderedMesh) -> np.ndarray:
     """Triangles may start from any edge, and the longest gives the best shapes."""
-    x = mesh.x[mesh.cells[: mesh.num_owned]]
+    x = mesh.geometry.corners(slice(mesh.num_owned))
     ends = x[:, corners_of_facets(2)]
     lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
     is_longest = lengths >= (1 - 1e-8) * lengths.max(axis=1, keepdims=True)
@@ -31,8 +32,8 @@ def _longest_edge_first(mesh: OrderedMesh) -> np.ndarray:
 
 def _along_grid(mesh: OrderedMesh) -> np.ndarray | None:
     """The natural order, if the cells are Kuhn's tetrahedra of a grid as from `create_box`."""
-    x = mesh.x[mesh.cells[: mesh.num_owned]]
+    x = mesh.geometry.corners(slice(mesh.num_owned))
     keys = (x - x.min(axis=1, keepdims=True)).sum(axis=2)
     steps = np.diff(np.take_along_axis(x, np.argsort(keys, axis=1)[..., None], axis=1), axis=1)
-    moves = np.abs(steps) > 1e-8 * mesh.diameters[: mesh.num_owned, None, None]
+    moves = np.abs(steps) > 1e-8 * mesh.geometry.diameters[: mesh.num_owned, None, None]
     return None if anywhere(mesh.comm, moves.sum(axis=2) != 1) else keys

@@ -43,7 +43,7 @@ class _Part:
         self, mesh: OrderedMesh, labels: Bisection, marked: np.ndarray, times: np.ndarray
     ) -> None:
         owned, corners = mesh.num_owned, mesh.dim + 1
-        self._dim, self._old = mesh.dim, len(mesh.x)
+        self._dim, self._old = mesh.dim, mesh.num_vertices
         self._sizes = np.array([owned, self._old])
         cells = np.empty((owned, corners), np.int32)
         supports, pending = np.empty(cells.shape, np.uint8), np.zeros(owned, np.int8)

@@ -49,7 +49,7 @@ def split_edges(
     if metric is not None and metric.shape[1] > 1:
         metric = _of_unit_determinant(metric[:owned])
     sizes = _sizes(mesh, cell_edges, vertices, metric)
-    edge_order = {"vertices": vertices, "sizes": sizes, "x": mesh.x}
+    edge_order = {"vertices": vertices, "sizes": sizes, "x": mesh.geometry.x}
 
     marks = np.zeros(len(vertices), np.int32)
     if metric is None:
@@ -60,7 +60,7 @@ def split_edges(
             cells=marked.astype(np.int64),
             cell_edges=cell_edges,
             vertices=vertices,
-            x=mesh.x,
+            x=mesh.geometry.x,
             metrics=metric,
             width=metric.shape[1],
             share=_LONG if indicators is None else _LONGEST,
@@ -80,7 +80,7 @@ def split_edges(
 
     split = np.flatnonzero(marks)
     midpoints = np.full(len(vertices), -1, np.int32)
-    midpoints[split] = len(mesh.x) + np.arange(len(split))
+    midpoints[split] = mesh.num_vertices + np.arange(len(split))
     room = owned + (mesh.dim - 1) * np.count_nonzero(marks[cell_edges[:owned]])
     parents = np.empty(room, np.int32)
     cells = np.empty((room, mesh.dim + 1), np.int32)
@@ -114,7 +114,7 @@ def _worth_splitting(
         count=mesh.num_owned,
         cell_edges=mesh.cell_edges(),
         vertices=vertices,
-        x=mesh.x,
+        x=mesh.geometry.x,
         metrics=metric,
         width=metric.shape[1],
         indicators=indicators,
@@ -138,13 +138,13 @@ def _sizes(
     """A length for each edge that all cells and ranks agree on: the largest of the cells'."""
     loops, sizes = mesh_loops(mesh.dim), np.zeros(len(vertices), np.int64)
     if metric is None or metric.shape[1] == 1:
-        loops.size_edges(count=len(vertices), vertices=vertices, x=mesh.x, sizes=sizes)
+        loops.size_edges(count=len(vertices), vertices=vertices, x=mesh.geometry.x, sizes=sizes)
         return sizes
     loops.size_edges_by_cell(
         count=mesh.num_owned,
         cell_edges=cell_edges,
         vertices=vertices,
-        x=mesh.x,
+        x=mesh.geometry.x,
         metrics=metric,
         sizes=sizes,
     )

@@ -37,7 +37,9 @@ def _read_back(mesh: OrderedMesh, fine: Mesh, parents: np.ndarray) -> Subdivisio
 
     is_new = ends[:, 0] != ends[:, 1]
     edges = ends[is_new]
-    vertices = np.where(is_new, len(mesh.x) + np.cumsum(is_new) - 1, ends[:, 0]).astype(np.int32)
+    vertices = np.where(is_new, mesh.num_vertices + np.cumsum(is_new) - 1, ends[:, 0]).astype(
+        np.int32
+    )
     first, second = ends[nodes, 0], ends[nodes, 1]
     supports = np.zeros(nodes.shape, np.uint8)
     for bit, corner in enumerate(mesh.cells[parents].T[..., None]):
@@ -54,6 +56,6 @@ def _ends(mesh: OrderedMesh, cells: np.ndarray, points: np.ndarray) -> np.ndarra
     corners, edges = basix.topology(mesh.mesh.basix_cell())[:2]
     pairs = np.array([2 * corner for corner in corners] + edges)
     vertices = mesh.cells[cells]
-    x = mesh.x[vertices.T]
+    x = mesh.geometry.x[vertices.T]
     distances = [np.abs(0.5 * (x[a] + x[b]) - points).sum(axis=1) for a, b in pairs]
     return np.take_along_axis(vertices, pairs[np.argmin(distances, axis=0)], axis=1)

@@ -49,7 +49,10 @@ def harmonic_fluxes(
     """
     problem, domain = MixedPoisson(family=family, degree=degree), as_domain(domain)
     state, mesh = state_of(domain), state_of(domain).mesh
-    components, slots = state.components(), mesh.boundary[mesh.is_owned(mesh.boundary)]
+    components, slots = (
+        state.components(),
+        mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)],
+    )
     boundaries = label_boundaries(mesh, components)
     pairs = np.column_stack([components[slots // (mesh.dim + 1)], boundaries])
     pairs = np.unique(np.concatenate(mesh.comm.allgather(np.unique(pairs, axis=0))), axis=0)

@@ -126,7 +126,7 @@ class Indicators:
     def __init__(self, domain: Domain, forms: Complex, layout: Layout) -> None:
         self._domain, self._forms, self._mesh = domain, _forms(forms), state_of(domain).mesh
         self._assembler = Assembler(domain, [forms.element(forms.k)], layout.natural)
-        self._sizes = self._mesh.volumes ** (1 / forms.dim)
+        self._sizes = self._mesh.geometry.volumes ** (1 / forms.dim)
         self._bodies, self._count = layout.bodies[: self._mesh.num_owned], len(layout.lengths)
         self.h, self.lengths = self._sizes[: self._mesh.num_owned], layout.lengths[self._bodies]
 

@@ -57,7 +57,7 @@ def project_source(data: Any, domain: Domain, forms: Complex) -> Source:
             rest -= values
             rows[batch] = projected.reshape(len(batch), *rows.shape[1:])
             oscillation[batch] = np.square(rest, out=rest) @ weights
-    return Source(rows, oscillation * mesh.volumes)
+    return Source(rows, oscillation * mesh.geometry.volumes)
 
 
 def _holds_functions(datum: Any, dim: int) -> bool:

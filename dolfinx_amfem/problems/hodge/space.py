@@ -141,7 +141,7 @@ class Space:
     def _on_cells(self, form: ufl.Form, rows: dict[ufl.Coefficient, np.ndarray]) -> np.ndarray:
         mesh = self.setting.mesh
         slots = (mesh.dim + 1) * np.arange(mesh.num_owned)
-        return integrate(mesh.comm, form, (mesh.cells, mesh.x), slots, rows)
+        return integrate(mesh.comm, form, (mesh.geometry.nodes, mesh.geometry.x), slots, rows)
 
     def _from_arrays(self, form: ufl.Form) -> PETSc.Mat:
         stack, mesh, local = self.setting.stack, self.setting.mesh, self._on_cells(form, {})

@@ -95,4 +95,4 @@ class System:
 
 def heights(mesh: OrderedMesh) -> np.ndarray:
     """Roughly the least height of each owned and ghost cell."""
-    return np.abs(mesh.determinants) / mesh.diameters ** (mesh.dim - 1)
+    return np.abs(mesh.geometry.determinants) / mesh.geometry.diameters ** (mesh.dim - 1)

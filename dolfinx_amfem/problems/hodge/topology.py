@@ -8,7 +8,8 @@ import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, offset, total
 from dolfinx_amfem.mesh.components import connect, join_pieces, label_boundaries
-from dolfinx_amfem.mesh.ordered import OrderedMesh, corners_of_facets
+from dolfinx_amfem.mesh.geometry import corners_of_facets
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
 
 from .problem import Essential
@@ -41,11 +42,11 @@ class Betti(NamedTuple):
 def layout_of(state: State, essential: Essential) -> Layout:
     """Divide the boundary, and measure the bodies. Collective."""
     mesh = state.mesh
-    slots = mesh.boundary[mesh.is_owned(mesh.boundary)]
+    slots = mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
     chosen = np.full(len(slots), essential is True)
     for tag in () if isinstance(essential, bool) else essential:
         selected = state.facet_tags.select(tag)
-        if anywhere(mesh.comm, selected & ~mesh.is_boundary()):
+        if anywhere(mesh.comm, selected & ~mesh.geometry.is_boundary()):
             raise ValueError(
                 f"The essential tag {tag!r} has interior facets. Use a tag of the boundary, or "
                 "make these facets boundary with Domain.cut."
@@ -54,11 +55,12 @@ def layout_of(state: State, essential: Essential) -> Layout:
 
     cells = mesh.cells[: mesh.num_owned]
     count, bodies = _linked(mesh, cells)
-    of_vertices = np.full(len(mesh.x), -1)
+    of_vertices = np.full(mesh.num_vertices, -1)
     of_vertices[cells] = bodies[:, None]
     used = of_vertices >= 0
     box = np.full((count, 6), -np.inf)
-    np.maximum.at(box, of_vertices[used], np.hstack([mesh.x[used], -mesh.x[used]]))
+    x = mesh.geometry.x[used]
+    np.maximum.at(box, of_vertices[used], np.hstack([x, -x]))
     box = total(mesh.comm, box, MPI.MAX)
     lengths = (box[:, :3] + box[:, 3:]).max(axis=1)
     return Layout(slots[chosen], slots[~chosen], mesh.with_ghosts(bodies), lengths)
@@ -115,7 +117,7 @@ def betti_number(state: State, layout: Layout, k: int) -> Betti:
 
 def _linked(mesh: OrderedMesh, simplices: np.ndarray) -> tuple[int, np.ndarray]:
     """How many groups the ranks' simplices form through common vertices, and the group of each."""
-    used = np.zeros(len(mesh.x), bool)
+    used = np.zeros(mesh.num_vertices, bool)
     used[simplices] = True
     rows = (np.cumsum(used, dtype=np.int32) - 1)[simplices]
     pairs = np.column_stack([rows[:, 0].repeat(rows.shape[1] - 1), rows[:, 1:].ravel()])

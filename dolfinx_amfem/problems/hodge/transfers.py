@@ -40,8 +40,7 @@ def nodal_matrices(hats: Space, target: Space) -> list[PETSc.Mat]:
     local = _dofs_of(target, np.kron(np.eye(width), values)).reshape(-1, width, mesh.dim + 1)
     entries = local[places]
     if width > 1:  # pull the Cartesian unit vectors back to the reference cell
-        corners = mesh.x.take(mesh.cells[cells], axis=0)[..., : mesh.dim]
-        edges = corners[:, 1:] - corners[:, :1]
+        edges = mesh.geometry.jacobians(cells).swapaxes(1, 2)
         if reference.map_type == basix.MapType.contravariantPiola:
             edges = _normals(edges)
         entries = edges.swapaxes(1, 2) @ entries

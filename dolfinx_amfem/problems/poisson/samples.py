@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dolfinx_amfem.fem.reference import Rule, quadrature
+from dolfinx_amfem.fem.reference import Quadrature, quadrature
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .problem import Elements
@@ -95,12 +95,12 @@ class Samples:
     floating: np.ndarray | None = None
 
     @property
-    def cell_rule(self) -> Rule:
+    def cell_rule(self) -> Quadrature:
         """The quadrature of data that varies within cells."""
         return quadrature(self.elements.dim, self.elements.data_degree)
 
     @property
-    def facet_rule(self) -> Rule:
+    def facet_rule(self) -> Quadrature:
         """The quadrature of boundary data."""
         return quadrature(self.elements.dim - 1, self.elements.data_degree)
 

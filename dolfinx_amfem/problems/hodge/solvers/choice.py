@@ -33,7 +33,7 @@ def default_method(
     dofs = sum(assembler.space(element).dofmap.index_map.size_global for element in elements)
     least = heights(mesh)
     is_hard = least < np.maximum(
-        _THINNEST * mesh.diameters, _SMALLEST * layout.lengths[layout.bodies]
+        _THINNEST * mesh.geometry.diameters, _SMALLEST * layout.lengths[layout.bodies]
     )
     if solves_often or forms.k == forms.dim:
         limit = _DIRECT_AT_MOST
@@ -42,7 +42,7 @@ def default_method(
     else:
         limit = _DIRECT_UP_TO
     # Stretched cells slow the iterations in proportion, and a thin domain factorises like a plane.
-    stretch = np.exp(mean(mesh.comm, np.log(mesh.diameters / least)[: mesh.num_owned]))
+    stretch = np.exp(mean(mesh.comm, np.log(mesh.geometry.diameters / least)[: mesh.num_owned]))
     excess = max(stretch / _ORDINARY_STRETCH, 1.0)
     if dofs <= min(limit * forms.degree**2, _DIRECT_AT_MOST) * excess**2:
         return "direct"
