@@ -45,6 +45,28 @@ def test_imports_point_down():
     assert upward == []
 
 
+def test_few_modules_read_coordinates_by_vertex():
+    """The others ask the geometry for corners, or pass `x` to a C loop beside `nodes`."""
+    readers, passed = set(), set()
+    for path, node in nodes():  # a node comes before its children
+        if isinstance(node, ast.Call | ast.Tuple):
+            parts = [getattr(child, "value", None) for child in getattr(node, "keywords", [])]
+            parts += getattr(node, "elts", [])
+            if any(".nodes" in ast.unparse(part) for part in parts):
+                passed.update(parts)
+        elif getattr(node, "attr", None) == "x" and node not in passed:
+            if ast.unparse(node.value).endswith(("geometry", "simplices")):
+                readers.add(path.with_suffix("").as_posix().removeprefix("dolfinx_amfem/"))
+    builders = ("mesh/", "io/checkpoint")
+    assert {name for name in readers if not name.startswith(builders)} <= {
+        "fem/points",  # sorts out far nodes
+        "fem/survey",  # scales the nodes
+        "io/fingerprint",  # hashes the nodes
+        "problems/hodge/topology",  # the box of each body
+    }
+    assert "mesh/refinement/plaza" in readers
+
+
 def test_only_the_domain_touches_its_state():
     paths = {path for path, node in nodes() if getattr(node, "attr", None) == "_state"}
     assert {path.as_posix() for path in paths} == {"dolfinx_amfem/mesh/domain.py"}

@@ -29,7 +29,7 @@ def zoo(cell):
 def over_cells(domain, form, coefficients):
     mesh = state_of(domain).mesh
     slots = (mesh.dim + 1) * np.arange(mesh.num_owned)
-    return integrate(COMM, form, (mesh.cells, mesh.x), slots, coefficients)
+    return integrate(COMM, form, (mesh.geometry.nodes, mesh.geometry.x), slots, coefficients)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

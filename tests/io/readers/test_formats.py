@@ -26,17 +26,17 @@ def groups(domain, kind):
     for tag in [*tags.names, *(n for n in tags.numbers if n not in tags.names.values())]:
         members = np.flatnonzero(tags.select(tag))
         if kind == "cell":
-            sizes, x = mesh.volumes[members], mesh.midpoints(members)
+            sizes, x = mesh.geometry.volumes[members], mesh.geometry.midpoints(members)
         else:
-            members = members[np.isin(members, mesh.facet_slots[:, 0])]
-            sizes, x = mesh.facet_geometry(members)[0], mesh.x[mesh.facet_vertices(members)].mean(1)
+            members = members[np.isin(members, mesh.geometry.facet_slots[:, 0])]
+            sizes, x = mesh.geometry.areas(members), mesh.geometry.facet_corners(members).mean(1)
         result[tag] = pytest.approx((sizes.sum(), sizes @ x[:, 0] / sizes.sum()), abs=1e-6)
     return result
 
 
 def check(domain, count, volume, cells, facets):
     mesh = state_of(domain).mesh
-    assert (len(mesh.cells), mesh.volumes.sum()) == (count, pytest.approx(volume))
+    assert (len(mesh.cells), mesh.geometry.volumes.sum()) == (count, pytest.approx(volume))
     assert (cells, facets) == (groups(domain, "cell"), groups(domain, "facet"))
 
 
@@ -181,7 +181,7 @@ def test_files_that_are_cut_off_say_so(tmp_path, name):
 def test_what_gmsh_exports(ending):
     domain = amfem.read_domain(FIXTURES / f"strip.{ending}")
     cells, facets = groups(domain, "cell"), groups(domain, "facet")
-    assert state_of(domain).mesh.volumes.sum() == pytest.approx(2)
+    assert state_of(domain).mesh.geometry.volumes.sum() == pytest.approx(2)
     assert all(side in facets.values() for side in (LEFT, (1, 2)))
     assert ending == "su2" or all(soil in cells.values() for soil in STRIP.values())
     if ending in ("inp", "med"):
