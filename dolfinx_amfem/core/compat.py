@@ -77,6 +77,8 @@ def refine_in_place(mesh: Mesh, edges: np.ndarray) -> tuple[Mesh, np.ndarray]:
     return fine, np.asarray(parents, np.int32)[fine.topology.original_cell_index - first]
 
 
-def bind_form(compiled: Any, spaces: list[fem.FunctionSpace], coefficients: dict) -> fem.Form:
-    """A form that was compiled for no mesh, on these spaces and with these functions."""
-    return fem.create_form(compiled, spaces, spaces[0].mesh, {}, coefficients, {})
+def bind_form(
+    compiled: Any, spaces: list[fem.FunctionSpace], coefficients: dict, tagged: dict | None = None
+) -> fem.Form:
+    """A form that was compiled for no mesh, on these spaces, functions and tagged entities."""
+    return fem.create_form(compiled, spaces, spaces[0].mesh, tagged or {}, coefficients, {})

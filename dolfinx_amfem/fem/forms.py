@@ -12,10 +12,12 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_amfem.core.cache import compile_safely
+from dolfinx_amfem.core.compat import bind_form
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.mesh.build import coordinate_element
@@ -59,6 +61,52 @@ def compile_form(comm: MPI.Intracomm, form: ufl.Form) -> Any:
         return fem.compile_form(comm, form, jit_options=options)
 
     return once(comm, form, lambda: compile_safely(comm, form.signature(), make))
+
+
+class Spaces(dict[Any, fem.FunctionSpace]):
+    """The spaces of an ordered mesh by element. The first look-up builds one, and is collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+
+    def __missing__(self, element: Any) -> fem.FunctionSpace:
+        return self.setdefault(element, fem.functionspace(self.mesh, element))
+
+
+def bind(
+    form: ufl.Form,
+    spaces: Spaces,
+    rows: Mapping[ufl.Coefficient, np.ndarray] | None = None,
+    boundary: Mapping[int, np.ndarray] | None = None,
+) -> fem.Form:
+    """An abstract form with a test function, made ready for DOLFINx's assembler. Collective.
+
+    Args:
+        form: The form.
+        spaces: Those of the mesh to assemble on.
+        rows: For each coefficient of the form, a row for each owned and ghost cell.
+        boundary: For each number i in a `ds(i)` of the form, its slots of owned cells.
+    """
+    functions = {c: fem.Function(spaces[c.ufl_element()]) for c in form.coefficients()}
+    for coefficient, function in functions.items():
+        dofs, width = function.function_space.dofmap.list, function.function_space.dofmap.bs
+        given = (rows or {})[coefficient]
+        function.x.array.reshape(-1, width)[dofs] = given.reshape(*dofs.shape, width)
+    tagged, corners = {}, spaces.mesh.topology.dim + 1
+    if boundary and form.integrals_by_type("exterior_facet"):
+        tagged[fem.IntegralType.exterior_facet] = [
+            (i, np.column_stack(np.divmod(slots, corners)).astype(np.int32).ravel())
+            for i, slots in sorted(boundary.items())
+        ]
+    arguments = [spaces[argument.ufl_element()] for argument in form.arguments()]
+    return bind_form(compile_form(spaces.mesh.comm, form), arguments, functions, tagged)
+
+
+def owned_vector(form: fem.Form) -> np.ndarray:
+    """The owned entries of a linear form. Collective."""
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size].copy()
 
 
 def address(module: Any, compiled: Any) -> int:

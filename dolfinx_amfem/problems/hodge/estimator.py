@@ -19,15 +19,16 @@ from dolfinx import fem
 from ufl import avg, dS, ds, dx, inner, jump
 
 from dolfinx_amfem.adaptive.shelf import shelvable
-from dolfinx_amfem.fem.fields import root_of_sum
-from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, placeholder
+from dolfinx_amfem.fem.fields import cellwise, root_of_sum
+from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, bind, owned_vector, placeholder
 from dolfinx_amfem.fem.reference import element
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
-from .assembly import NATURAL, Assembler
 from .calculus import Complex
-from .functions import as_functions
+from .space import spaces_for
 from .topology import Layout
+
+_NATURAL = 1  # the subdomain of `ds` that has the natural conditions
 
 
 @shelvable
@@ -79,7 +80,7 @@ class _Forms:
             return (
                 self.h**2 * inner(inside, inside) * T * dx
                 + 2 * avg(self.h * T) * inner(across, across) * dS
-                + self.h * inner(along, along) * T * ds(NATURAL)
+                + self.h * inner(along, along) * T * ds(_NATURAL)
             )
 
         R = f - p - forms.d(k - 1, sigma) if k else f - p
@@ -125,7 +126,7 @@ class Indicators:
 
     def __init__(self, domain: Domain, forms: Complex, layout: Layout) -> None:
         self._domain, self._forms, self._mesh = domain, _forms(forms), state_of(domain).mesh
-        self._assembler = Assembler(domain, [forms.element(forms.k)], layout.natural)
+        self._spaces, self._boundary = spaces_for(domain, forms), {_NATURAL: layout.natural}
         self._sizes = self._mesh.geometry.volumes ** (1 / forms.dim)
         self._bodies, self._count = layout.bodies[: self._mesh.num_owned], len(layout.lengths)
         self.h, self.lengths = self._sizes[: self._mesh.num_owned], layout.lengths[self._bodies]
@@ -158,9 +159,12 @@ class Indicators:
         """The estimate that has these parts."""
         whole = sum(parts.values(), np.zeros_like(self.h))
         named = {f"{name}_squared": values for name, values in {"eta": whole, **parts}.items()}
-        first, *others = as_functions(self._domain, element("DG", self._mesh.dim, 0), named)
+        first, *others = (cellwise(self._domain, values, name) for name, values in named.items())
         return HodgeEstimate(root_of_sum(self._domain, whole), first, {f.name: f for f in others})
 
     def _by_cell(self, form: ufl.Form, rows: Rows) -> np.ndarray:
-        given = dict(zip(self._forms.fields, rows, strict=True))
-        return self._assembler.by_cell(form, given | {self._forms.h: self._sizes})
+        """A row for each owned cell, with an entry for each component of the test function."""
+        given = dict(zip(self._forms.fields, rows, strict=True)) | {self._forms.h: self._sizes}
+        values = owned_vector(bind(form, self._spaces, given, self._boundary))
+        dofmap = self._spaces[form.arguments()[0].ufl_element()].dofmap
+        return values.reshape(-1, dofmap.bs)[dofmap.list[: self._mesh.num_owned, 0]]

@@ -13,13 +13,20 @@ from dolfinx.fem.petsc import assemble_matrix
 from ufl import dx, inner
 
 from dolfinx_amfem.core.parallel import sum_over_ranks
-from dolfinx_amfem.fem.forms import abstract_space, integrate, placeholder
+from dolfinx_amfem.fem.forms import (
+    Spaces,
+    abstract_space,
+    bind,
+    integrate,
+    owned_vector,
+    placeholder,
+)
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.sparse import assembled_matrix
+from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .algebra import add_to_diagonal
-from .assembly import Assembler
 from .calculus import Complex
 from .topology import Layout
 
@@ -35,8 +42,16 @@ class Setting(NamedTuple):
     stack: ExitStack
     mesh: OrderedMesh
     layout: Layout
-    assembler: Assembler
+    spaces: Spaces
     is_plain: bool
+
+
+def spaces_for(domain: Domain, forms: Complex) -> Spaces:
+    """The spaces of one computation. The domain keeps only that of u, for the results."""
+    spaces, element = Spaces(state_of(domain).mesh.mesh), forms.element(forms.k)
+    if not state_of(domain).host:
+        spaces[element] = domain._space(element)
+    return spaces
 
 
 class _Terms(NamedTuple):
@@ -73,7 +88,7 @@ class Space:
 
     def __init__(self, setting: Setting, forms: Complex, j: int) -> None:
         self.setting, self.element, self.terms = setting, forms.element(j), _terms(forms, j)
-        space, layout, dim = setting.assembler.space(self.element), setting.layout, forms.dim
+        space, layout, dim = setting.spaces[self.element], setting.layout, forms.dim
         self.dofs, self.index_map = space.dofmap.list, space.dofmap.index_map
         self.size = self.index_map.size_local
 
@@ -101,7 +116,7 @@ class Space:
     @cached_property
     def condition(self) -> fem.DirichletBC:
         """The essential condition, for DOLFINx's assembler."""
-        zero = fem.Function(self.setting.assembler.space(self.element))
+        zero = fem.Function(self.setting.spaces[self.element])
         return fem.dirichletbc(zero, np.flatnonzero(~self.is_free).astype(np.int32))
 
     @cached_property
@@ -109,7 +124,7 @@ class Space:
         """(u, v), with a unit diagonal at the constrained dofs."""
         if not self.setting.is_plain:
             return self._from_arrays(self.terms.mass)
-        form = self.setting.assembler.form(self.terms.mass, {})
+        form = bind(self.terms.mass, self.setting.spaces)
         matrix = own(self.setting.stack, assemble_matrix(form, bcs=[self.condition]))
         matrix.assemble()
         return matrix
@@ -121,7 +136,7 @@ class Space:
             return self._from_arrays(self.terms.stiffness)
         matrix = own(self.setting.stack, self.mass.duplicate())
         if self.terms.stiffness is not None:
-            form = self.setting.assembler.form(self.terms.stiffness, {})
+            form = bind(self.terms.stiffness, self.setting.spaces)
             assemble_matrix(matrix, form, bcs=[self.condition]).assemble()
         return matrix
 
@@ -131,7 +146,7 @@ class Space:
         assert form is not None
         rows = {form.coefficients()[0]: source}
         if self.setting.is_plain:
-            load = self.setting.assembler.vector(form, rows)
+            load = owned_vector(bind(form, self.setting.spaces, rows))
         else:
             local = self._on_cells(form, rows)
             load = np.bincount(self.dofs[: len(local)].ravel(), local.ravel(), len(self.is_free))

@@ -13,9 +13,7 @@ from dolfinx_amfem.fem.linear import SolveError
 from dolfinx_amfem.io.fingerprint import cell_keys, moments, slot_keys
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
-from .assembly import Assembler
 from .estimator import HodgeEstimate
-from .functions import as_functions
 from .problem import HarmonicForms, HodgeEigenproblem, HodgeLaplacian, HodgeProblem
 from .solution import EigenSolution, HarmonicSolution, HodgeSolution
 from .solvers.base import Solver
@@ -26,7 +24,7 @@ from .solvers.harmonic import find_harmonic_forms
 from .solvers.minres import MinresSolver
 from .solvers.split import SplitSolver
 from .source import project_source
-from .space import Setting
+from .space import Setting, spaces_for
 from .system import System
 from .topology import Betti, betti_number, layout_of
 
@@ -69,12 +67,12 @@ class _HodgeSteps[P: HodgeProblem](Steps[Any]):
         forms = self._problem._complex(state.mesh.dim)
         layout = layout_of(state, self._problem.essential)
         betti = betti_number(state, layout, forms.k)
-        assembler = Assembler(domain, [forms.element(forms.k)], layout.natural)
+        spaces = spaces_for(domain, forms)
         method = self._method or default_method(
-            state.mesh, assembler, layout, forms, betti, self._solves_often
+            state.mesh, spaces, layout, forms, betti, self._solves_often
         )
         with ExitStack() as stack:
-            setting = Setting(stack, state.mesh, layout, assembler, is_plain=method == "direct")
+            setting = Setting(stack, state.mesh, layout, spaces, is_plain=method == "direct")
             system = System(state, setting, forms)
             try:
                 solver: Solver
@@ -100,8 +98,10 @@ class _HodgeSteps[P: HodgeProblem](Steps[Any]):
         """The attributes that all solutions have, and the functions of further k-forms."""
         system, count = solver.system, len(forms)
         forms = forms | {f"harmonic_{i}": q for i, q in enumerate(solver.kernel.forms)}
-        rows = {name: system.u.rows(values) for name, values in forms.items()}
-        functions = as_functions(domain, system.u.element, rows)
+        functions = [
+            as_function(domain, system.u.element, system.u.rows(values), name)
+            for name, values in forms.items()
+        ]
         common = {
             "problem": self._problem,
             "domain": domain,

@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_amfem.core.parallel import total
+from dolfinx_amfem.fem.forms import bind
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
@@ -57,7 +58,7 @@ class System:
         if self.sigma is None:
             return [[self.u.stiffness]]
         if self.setting.is_plain or self.forms.k == self.forms.dim:
-            form = self.setting.assembler.form(self.u.terms.coupling, {})
+            form = bind(self.u.terms.coupling, self.setting.spaces)
             B = own(self.stack, assemble_matrix(form, bcs=[self.sigma.condition, self.u.condition]))
             B.assemble()
         else:  # dσ lies in the space of u

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, mean
+from dolfinx_amfem.fem.forms import Spaces
 from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.hodge.assembly import Assembler
 from dolfinx_amfem.problems.hodge.calculus import Complex
 from dolfinx_amfem.problems.hodge.system import heights
 from dolfinx_amfem.problems.hodge.topology import Betti, Layout
@@ -20,7 +20,7 @@ _THINNEST, _SMALLEST = 1 / 50, 1e-4
 
 def default_method(
     mesh: OrderedMesh,
-    assembler: Assembler,
+    spaces: Spaces,
     layout: Layout,
     forms: Complex,
     betti: Betti,
@@ -30,7 +30,7 @@ def default_method(
     if forms.dim == 2:
         return "direct"
     elements = (forms.element(j) for j in range(max(forms.k - 1, 0), forms.k + 1))
-    dofs = sum(assembler.space(element).dofmap.index_map.size_global for element in elements)
+    dofs = sum(spaces[element].dofmap.index_map.size_global for element in elements)
     least = heights(mesh)
     is_hard = least < np.maximum(
         _THINNEST * mesh.geometry.diameters, _SMALLEST * layout.lengths[layout.bodies]
