@@ -1,6 +1,8 @@
-"""Imports point one way, and the state of a domain has one door."""
+"""Imports point one way and form no circle, and the state of a domain has one door."""
 
 import ast
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -65,6 +67,28 @@ def test_few_modules_read_coordinates_by_vertex():
         "problems/hodge/topology",  # the box of each body
     }
     assert "mesh/refinement/plaza" in readers
+
+
+def module_of(name):
+    """The file that an imported name comes from."""
+    path = ROOT.joinpath(*name.split("."))
+    files = (f for p in (path, *path.parents) for f in (p / "__init__.py", p.with_suffix(".py")))
+    return next(file for file in files if file.exists()).relative_to(ROOT)
+
+
+def test_imports_form_no_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    graph = defaultdict(set)
+    for path, node in nodes():
+        if "poisson" in path.parts:  # its circles are yet to be broken
+            continue
+        names = [name for name in imported(path, node) if name.startswith("dolfinx_amfem.")]
+        graph[path] |= set(map(module_of, names)) - {path}
+    assert sum(map(len, graph.values())) > 300
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        pytest.fail(" is imported by ".join(map(str, error.args[1])))
 
 
 def test_only_the_domain_touches_its_state():

@@ -13,6 +13,7 @@ from dolfinx_amfem.mesh.domain import Domain
 
 from .estimator import HodgeEstimate, Indicators, Rows
 from .source import Source
+from .statement import complex_of, label_of
 from .topology import Layout
 
 
@@ -37,7 +38,7 @@ class _Solution:
     _layout: Layout
 
     def __repr__(self) -> str:
-        return f"<Solution of {self.problem._label}: {self.dofs:,} unknowns>"
+        return f"<Solution of {label_of(self.problem)}: {self.dofs:,} unknowns>"
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -45,7 +46,7 @@ class _Solution:
         return {}
 
     def _indicators(self) -> Indicators:
-        forms = self.problem._complex(self.domain.mesh.topology.dim)
+        forms = complex_of(self.problem, self.domain.mesh.topology.dim)
         return Indicators(self.domain, forms, self._layout)
 
     def _gap(self, indicators: Indicators) -> np.ndarray:
@@ -149,9 +150,14 @@ class EigenSolution(_Solution):
     def _estimate(self) -> HodgeEstimate:
         """Each mode solves the Laplacian for f − p = λu, and has its own length λ^(−1/2)."""
         indicators, parts = self._indicators(), {}
-        width = self.problem._complex(self.domain.mesh.topology.dim).source_element.dim
+        width = complex_of(self.problem, self.domain.mesh.topology.dim).source_element.dim
         for value, mode, sigma in zip(self.eigenvalues, self.modes, self._sigmas, strict=True):
             u = as_rows(self.domain, mode)
             rows = Rows(sigma, u, -value * u, np.zeros((len(u), width)))
             parts[mode.name] = sum(indicators.residuals(rows, value**-0.5).values()) / value**2
         return indicators.estimate(parts)
+
+
+def estimate_of(solution: HodgeSolution | HarmonicSolution | EigenSolution) -> HodgeEstimate:
+    """The estimate of the error. Collective."""
+    return solution._estimate()

@@ -12,7 +12,7 @@ from dolfinx_amfem.mesh.geometry import corners_of_facets
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
 
-from .problem import Essential
+from .statement import Essential
 
 
 class Layout(NamedTuple):
