@@ -83,7 +83,7 @@ def test_layers_in_series():
     K = {"sand": 2.0, domain.cell_names["clay"]: np.diag([1e-3, 5.0])}
     solution = amfem.solve(amfem.MixedPoisson(0, K, {"left": 1, "right": 0}, 0), domain)
     assert solution.flow_rate("right") == pytest.approx(1 / (0.25 / 2 + 0.75 / 1e-3), rel=1e-10)
-    assert amfem.estimate(solution).eta < 1e-10
+    assert amfem.estimate(solution).eta < 1e-12
 
 
 def test_a_source_is_zero_where_its_dict_is_silent():

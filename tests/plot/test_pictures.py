@@ -22,9 +22,11 @@ def test_a_large_cell_among_small_ones_is_drawn_finely(folder):
     u = fem.Function(fem.functionspace(graded, ("Lagrange", 2)))
     u.interpolate(lambda x: (x[0] ** 2 + x[1] ** 2) / 2)
     if ax := amfem.plot.field(u, path=folder / "u.png", contours=2):
-        assert np.ptp(ax.collections[0].get_array().reshape(-1, 3), axis=1).max() < 0.15
+        # The needles use up the picture's 40,000 triangles, so the largest cell is divided in eight
+        # each way and no further. Across a piece of width h = 0.05, u rises by up to 2h.
+        assert np.ptp(ax.collections[0].get_array().reshape(-1, 3), axis=1).max() < 0.1
         (circle,) = ax.collections[1].get_paths()
-        np.testing.assert_allclose(np.hypot(*circle.vertices.T), 1, atol=2e-3)
+        np.testing.assert_allclose(np.hypot(*circle.vertices.T), 1, atol=1e-3)
 
 
 def test_streamlines_bound_tubes_of_equal_flow(folder):

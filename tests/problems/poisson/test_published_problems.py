@@ -92,10 +92,11 @@ def test_square_coaxial_line():
     domain = amfem.Domain(create_mesh(points[used], cells.reshape(-1, 3)))
     domain = domain.tag_boundary(core=lambda x: abs(x).max(axis=0) < 0.6)
     problem = MixedPoisson(dirichlet={"core": 1, ...: 0}, degree=2)
-    result = amfem.adapt(problem, domain, goal=FlowRate("core"), rtol=4e-7)
+    result = amfem.adapt(problem, domain, goal=FlowRate("core"), rtol=3e-8)
     assert holds(result, -10.2340926, 5e-8)
     dofs, halves = zip(*((record.dofs, record.eta) for record in result.history), strict=True)
-    assert 1.8 < rate(dofs, halves, 8000) < 2.6  # the flux has the rate 1
+    # Twice that of the flux. On fewer unknowns the corners still dominate, and the rate is higher.
+    assert rate(dofs, halves, 10_000) == pytest.approx(2, abs=0.3)
 
 
 def test_thiem_well():
@@ -137,7 +138,7 @@ def test_a_goal_needs_fewer_unknowns():
     problem = MixedPoisson(
         dirichlet={"sink": -1e3, "drain": 0, "river": 1, "gauge": 0}, neumann=0, degree=2
     )
-    result = amfem.adapt(problem, domain, goal=FlowRate("gauge"), rtol=4e-3, theta=0.7)
+    result = amfem.adapt(problem, domain, goal=FlowRate("gauge"), rtol=4e-3)
     for_flux = amfem.adapt(problem, domain, max_dofs=2.3 * result.solution.dofs)
     lower, upper = amfem.flow_rate_bounds(for_flux.solution, "gauge")
     assert upper - lower > 2 * result.estimate.eta

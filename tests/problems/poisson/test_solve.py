@@ -210,6 +210,7 @@ def test_stalled_multigrid_falls_back_on_cholesky(monkeypatch):
     K.x.array[:] = 10 ** np.random.default_rng(COMM.rank).uniform(-7, 7, len(K.x.array))
     problem, domain = amfem.MixedPoisson(0, K, {"left": 1, "right": 0}, 0), sides(msh)
     fast, plain = (amfem.solve(problem, domain, method=m) for m in ("hybrid", "saddle_point"))
+    # In 2D multigrid gets 45 iterations, the cost of a factorisation. Only the fallback adds more.
     assert fast.iterations > 45
     assert fast.flow_rate("right") == pytest.approx(plain.flow_rate("right"), rel=1e-7)
     assert imbalance(fast) < 1e-9
