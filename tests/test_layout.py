@@ -56,9 +56,9 @@ def test_few_modules_read_coordinates_by_vertex():
             parts += getattr(node, "elts", [])
             if any(".nodes" in ast.unparse(part) for part in parts):
                 passed.update(parts)
-        elif getattr(node, "attr", None) == "x" and node not in passed:
-            if ast.unparse(node.value).endswith(("geometry", "simplices")):
-                readers.add(path.with_suffix("").as_posix().removeprefix("dolfinx_amfem/"))
+        text = ast.unparse(node) if isinstance(node, ast.Attribute) else ""
+        if text.endswith(("geometry.x", "simplices.x")) and node not in passed:
+            readers.add(path.with_suffix("").as_posix().removeprefix("dolfinx_amfem/"))
     builders = ("mesh/", "io/checkpoint")
     assert {name for name in readers if not name.startswith(builders)} <= {
         "fem/points",  # sorts out far nodes

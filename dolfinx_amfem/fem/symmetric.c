@@ -54,17 +54,3 @@ void split_rows(int64_t count, int64_t first, const Index* starts, const Index* 
   }
   sizes[0] = near, sizes[1] = far;
 }
-
-/* Sort the pairs by their second node. `starts` is zero, and has one entry more than the nodes. */
-void sort_pairs(int64_t count, int64_t num_pairs, const int32_t* pairs, const double* blocks,
-                int32_t* starts, int32_t* sorted_pairs, double* sorted_blocks)
-{
-  EACH(e, num_pairs) ++starts[pairs[2 * e + 1] + 1];
-  EACH(a, count) starts[a + 1] += starts[a];
-  EACH(e, num_pairs)
-  {
-    const int64_t place = starts[pairs[2 * e + 1]]++;
-    FOR(side, 2) sorted_pairs[2 * place + side] = pairs[2 * e + side];
-    FOR(i, BLOCK) sorted_blocks[BLOCK * place + i] = blocks[BLOCK * e + i];
-  }
-}

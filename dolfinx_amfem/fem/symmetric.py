@@ -18,6 +18,7 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.native import load
 from dolfinx_amfem.core.parallel import offset
+from dolfinx_amfem.core.sorting import sort_keys
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .linear import own
@@ -41,16 +42,9 @@ class Couplings(NamedTuple):
         return Couplings(*(array.compress(mask, axis=0) for array in self))
 
     def in_order(self, count: int) -> "Couplings":
-        """Sorted by their second nodes, of which there are so many. That speeds up products."""
-        result = Couplings(np.empty_like(self.pairs), np.empty_like(self.blocks))
-        block_loops(self.blocks.shape[1]).sort_pairs(
-            count=count,
-            starts=np.zeros(count + 1, np.int32),
-            sorted_pairs=result.pairs,
-            sorted_blocks=result.blocks,
-            **self.arguments(),
-        )
-        return result
+        """Sorted by their second nodes, which are below `count`. That speeds up products."""
+        order = sort_keys(self.pairs[:, 1], count)[0].astype(np.intp)
+        return Couplings(*(array.take(order, axis=0) for array in self))
 
     def arguments(self) -> dict[str, Any]:
         """As the C loops take them."""

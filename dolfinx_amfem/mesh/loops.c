@@ -193,13 +193,3 @@ void list_slots(int64_t count, const int32_t* cell_facets, int32_t* facet_slots)
     facet_slots[2 * (int64_t)cell_facets[slot]] = slot;
   EACH(slot, CORNERS * count) facet_slots[2 * (int64_t)cell_facets[slot] + 1] = slot;
 }
-
-/* A stable sort of keys below `bound`. Those equal to k are `order[starts[k]]` up to
- * `order[starts[k + 1]]`. `starts` is zero, and has two entries more than the bound. */
-void sort_by_counting(int64_t count, const int32_t* keys, int64_t bound, int32_t* starts,
-                      int32_t* order)
-{
-  EACH(i, count) ++starts[keys[i] + 2];
-  EACH(k, bound) starts[k + 2] += starts[k + 1];
-  EACH(i, count) order[starts[keys[i] + 1]++] = i;
-}

@@ -13,23 +13,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.compat import cell_nodes
 from dolfinx_amfem.core.exchange import Directory, Lookup
-from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import global_indices
 
 from .geometry import Geometry, corners_of_facets, facet_entries, format_point  # noqa: F401
-
-
-def sort_keys(dim: int, keys: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
-    """The stable order of some indices below a bound, and where each index starts in it."""
-    order, starts = np.empty(len(keys), np.int32), np.zeros(bound + 2, np.int32)
-    mesh_loops(dim).sort_by_counting(
-        count=len(keys),
-        keys=np.ascontiguousarray(keys, np.int32),
-        bound=bound,
-        starts=starts,
-        order=order,
-    )
-    return order, starts[:-1]
 
 
 class OrderedMesh:

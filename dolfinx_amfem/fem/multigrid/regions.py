@@ -13,8 +13,8 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Directory, Lookup, Route, block_owners
 from dolfinx_amfem.core.native import load
 from dolfinx_amfem.core.parallel import anywhere, global_indices, offset
+from dolfinx_amfem.core.sorting import sort_keys
 from dolfinx_amfem.mesh.geometry import facet_entries
-from dolfinx_amfem.mesh.ordered import sort_keys
 from dolfinx_amfem.mesh.state import State
 
 # Two regions stay apart if both are so many times as permeable as the best way between them.
@@ -53,7 +53,7 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
     cell, vertices = slots // corners, cells.ravel()[slots]
     route = Route(comm, mesh.vertex_owners[vertices])
     vertex = route.send(mesh.global_vertices[vertices]) - first
-    order = sort_keys(mesh.dim, vertex, owned)[0].astype(np.intp)
+    order = sort_keys(vertex, owned)[0].astype(np.intp)
     vertex, leaders = vertex[order], np.empty(len(order), np.int32)
     facets = facet_entries(mesh.geometry.cell_facets, slots)
     starts = np.flatnonzero(np.diff(vertex, prepend=-1, append=-2))

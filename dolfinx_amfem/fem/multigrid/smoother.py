@@ -10,9 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere
+from dolfinx_amfem.core.sorting import sort_keys
 from dolfinx_amfem.fem.linear import cholesky, own
 from dolfinx_amfem.fem.symmetric import Symmetric, block_loops
-from dolfinx_amfem.mesh.ordered import sort_keys
 
 # A link is strong from this share of √(a_ii a_jj) on, between nodes of more than this stretch.
 _THRESHOLD, STRETCHED = 0.14, 2.3
@@ -149,9 +149,8 @@ def _hops(count: int, links: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 def _sweeps(matrix: Symmetric, leaders: np.ndarray, relaxation: float) -> _Solve:
     """A forward and a backward sweep over this rank's groups."""
     loops, count, size = block_loops(matrix.size), matrix.count, matrix.size
-    dim = matrix.mesh.dim
-    nodes, node_starts = sort_keys(dim, leaders, count)
-    order, pair_starts = sort_keys(dim, np.maximum(*leaders.take(matrix.near.pairs).T), count)
+    nodes, node_starts = sort_keys(leaders, count)
+    order, pair_starts = sort_keys(np.maximum(*leaders.take(matrix.near.pairs).T), count)
     room, sizes, is_done = len(order) + 1, np.zeros(2, np.int64), False
     while not is_done:
         room *= 4

@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import anywhere, collective
-from dolfinx_amfem.mesh.ordered import OrderedMesh, sort_keys
+from dolfinx_amfem.core.sorting import sort_keys
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import Bisection
 
 from .subdivision import Subdivision
@@ -97,7 +98,7 @@ class _Part:
     def subdivision(self) -> Subdivision:
         """The result so far."""
         by_cell, by_vertex, (count, vertices) = self._by_cell, self._by_vertex, self._sizes
-        order = sort_keys(self._dim, by_cell["parents"][:count], count)[0]
+        order = sort_keys(by_cell["parents"][:count], count)[0]
         return Subdivision(
             **{name: by_cell[name].take(order, axis=0) for name in by_cell.keys() - {"pending"}},
             edges=by_vertex["edges"][self._old : vertices],
