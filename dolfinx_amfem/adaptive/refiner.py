@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_amfem.core.selection import largest_few
 from dolfinx_amfem.fem.fields import owned_values
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, domain_of, state_of
 from dolfinx_amfem.mesh.refinement.balance import is_unbalanced, rebalance
 from dolfinx_amfem.mesh.refinement.inherit import inherit
 from dolfinx_amfem.mesh.refinement.refine import Rule, subdivide
@@ -50,7 +50,7 @@ def refine_level(solution: AnySolution, estimate: AnyEstimate, plan: Plan) -> Re
         indicators = owned_values(estimate.eta_squared)[plan.marked]
         trial = _cut_back(state, plan.marked, indicators, rule, trial, limit)
     assert trial.children is not None
-    domain = Domain._of(inherit(state, trial.children))
+    domain = domain_of(inherit(state, trial.children))
     if is_unbalanced(domain, plan.imbalance):
         domain = rebalance(domain)
     return Refined(domain, trial.marked, plan.accuracy if trial.cells < limit else None)

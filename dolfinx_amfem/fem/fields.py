@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, space_of, state_of
 
 from .reference import barycentric, element
 
@@ -20,10 +20,10 @@ _blanks: WeakKeyDictionary[Domain, dict[Any, fem.Function]] = WeakKeyDictionary(
 def zero_function(domain: Domain, element: Any, name: str) -> fem.Function:
     """A new function on `domain.mesh`. Collective."""
     if domain.mesh.comm.size == 1:
-        return fem.Function(domain._space(element), name=name)
+        return fem.Function(space_of(domain, element), name=name)
     # Under MPI a new vector takes two communicators, and a copy none.
     if element not in (blanks := _blanks.setdefault(domain, {})):
-        blanks[element] = fem.Function(domain._space(element))
+        blanks[element] = fem.Function(space_of(domain, element))
     function = blanks[element].copy()
     function.name = name
     return function
@@ -35,7 +35,7 @@ def as_function(domain: Domain, element: Any, rows: np.ndarray, name: str) -> fe
     A row is laid out as FFCx's kernels take it: the components of a blocked element node by node,
     and the parts of a mixed element in turn.
     """
-    space, owned = domain._space(element), state_of(domain).mesh.num_owned
+    space, owned = space_of(domain, element), state_of(domain).mesh.num_owned
     rows = rows[:owned].reshape(owned, element.dim)
     if host := state_of(domain).host:
         rows = _relabel(element, rows, np.argsort(host.corners, axis=1))

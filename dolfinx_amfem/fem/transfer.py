@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.mesh.domain import Domain, as_domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, as_domain, space_of, state_of
 
 from .fields import zero_function
 from .polynomials import Polynomials
@@ -42,7 +42,7 @@ def _fill(target: fem.Function, source: fem.Function, domain: Domain) -> None:
         moved = barycentric(nodes)[:, orders].transpose(1, 0, 2)
         match = nearest_nodes(moved, barycentric(nodes))
         values = values[owned[:, None], match[kind]]
-    space = domain._space(broken_like(source.ufl_element(), source.ufl_shape))
+    space = space_of(domain, broken_like(source.ufl_element(), source.ufl_shape))
     if space.ufl_element().is_symmetric:  # it holds the lower triangle
         values = values[..., np.flatnonzero(np.tri(*source.ufl_shape))]
     broken = fem.Function(space)

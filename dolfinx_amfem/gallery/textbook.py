@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from dolfinx_amfem.mesh.adopt import MeshArrays, adopt_arrays
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, domain_of, state_of
 from dolfinx_amfem.problems.poisson.problem import MixedPoisson
 
 from .example import Example
@@ -98,7 +98,7 @@ def annulus(comm: MPI.Intracomm = MPI.COMM_WORLD) -> Example:
     )
     arrays = MeshArrays(np.column_stack([points.real, points.imag]), cells)
     domain = (
-        Domain._of(adopt_arrays(comm, arrays))
+        domain_of(adopt_arrays(comm, arrays))
         .tag_boundary(
             inner=lambda x: np.hypot(*x[:2]) < 1.5, outer=lambda x: np.hypot(*x[:2]) > 1.5
         )
@@ -144,4 +144,4 @@ def _grid(
     cells = (origins[:, None, None] + paths).reshape(-1, dim + 1)
     if is_cut_out:
         cells = cells[~is_cut_out(points[cells].mean(axis=1).T)]
-    return Domain._of(adopt_arrays(comm, MeshArrays(points, cells)))
+    return domain_of(adopt_arrays(comm, MeshArrays(points, cells)))

@@ -18,7 +18,7 @@ from dolfinx_amfem.core.exchange import Directory, Lookup
 from dolfinx_amfem.core.files import replacing
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.mesh.distribute import distribute
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, domain_of, state_of
 from dolfinx_amfem.mesh.state import Bisection, arrange
 
 from .fingerprint import cell_keys, differences, domain_fingerprint
@@ -118,7 +118,7 @@ class Checkpoint:
         facet_labels = arrange(built, rows["facet_labels"])
         state = self._initial.moved_to(mesh, inherit, facet_labels, bisection, None)
         cell_tags = replace(state.cell_tags, labels=mesh.with_ghosts(rows["cell_labels"]))
-        return Domain._of(replace(state, cell_tags=cell_tags))
+        return domain_of(replace(state, cell_tags=cell_tags))
 
     def _commit(self, parts: list[dict[str, str]], history: Records) -> None:
         manifest = {

@@ -262,16 +262,25 @@ class Domain:
             self.mesh.topology.create_connectivity(tags.dim, self.mesh.topology.dim)
         return tags
 
-    def _space(self, element: Any) -> fem.FunctionSpace:
-        """The space of an element on `mesh`, built once. Collective."""
-        if element not in self._spaces:
-            self._spaces[element] = fem.functionspace(self.mesh, element)
-        return self._spaces[element]
+
+# The inner interface: these three functions are the package's only way beneath a `Domain`.
 
 
 def state_of(domain: Domain) -> State:
-    """The package's one way underneath a domain: its ordered mesh, its tags as arrays, its past."""
+    """The ordered mesh of a domain, its tags as arrays, and its past."""
     return domain._state
+
+
+def domain_of(state: State) -> Domain:
+    """The domain of a state that the package has made, so that it needs no checks. Collective."""
+    return Domain._of(state)
+
+
+def space_of(domain: Domain, element: Any) -> fem.FunctionSpace:
+    """The space of an element on `domain.mesh`, built once. Collective."""
+    if element not in domain._spaces:
+        domain._spaces[element] = fem.functionspace(domain.mesh, element)
+    return domain._spaces[element]
 
 
 def adopt_raw(

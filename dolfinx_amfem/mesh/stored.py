@@ -13,7 +13,7 @@ from dolfinx_amfem.core.compat import assemble_mesh, index_map
 from dolfinx_amfem.core.parallel import anywhere
 
 from .build import coordinate_element
-from .domain import Domain, state_of
+from .domain import Domain, domain_of, state_of
 from .ordered import OrderedMesh
 from .state import Host, State
 
@@ -54,7 +54,7 @@ class StoredDomain:
         members: dict[str, Any] = self._rest | {"mesh": OrderedMesh(mesh, *self._sharing)}
         if self._host and (given := survivor(comm, self._host[0])) is not None:
             members["host"] = Host(given, self._host[1])
-        domain = Domain._of(State(**members))
+        domain = domain_of(State(**members))
         self._domain = weakref.ref(domain)
         return domain
 

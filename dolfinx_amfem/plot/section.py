@@ -37,7 +37,7 @@ def section(comm: MPI.Intracomm, corners: np.ndarray, cut: Cut | None) -> Sectio
     cells = np.arange(len(corners))
     if corners.shape[1] == 3:
         return Section(cells, np.broadcast_to(np.eye(3), (len(cells), 3, 3)), [0, 1], "")
-    name, level = cut or ("z", None)
+    name, value = cut or ("z", None)
     if name not in ("x", "y", "z"):
         raise ValueError(
             f"cut must be a coordinate and its value, such as ('z', 0.5), not {cut!r}."
@@ -46,10 +46,10 @@ def section(comm: MPI.Intracomm, corners: np.ndarray, cut: Cut | None) -> Sectio
     heights = corners[..., axis]
     low = comm.allreduce(heights.min(initial=np.inf), MPI.MIN)
     high = comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
-    level = (low + high) / 2 if level is None else level
-    if not low <= level <= high:
+    value = (low + high) / 2 if value is None else value
+    if not low <= value <= high:
         raise ValueError(f"The cut misses the domain. Choose {name} from {low:g} to {high:g}.")
-    below = (heights < level if level > low else heights <= level).sum(axis=1)
+    below = (heights < value if value > low else heights <= value).sum(axis=1)
     cells = cells[(below > 0) & (below < 4)]
     if comm.allreduce(len(cells)) == 0:
         raise ValueError("The cut passes between the parts of the domain. Choose another.")
@@ -58,6 +58,6 @@ def section(comm: MPI.Intracomm, corners: np.ndarray, cut: Cut | None) -> Sectio
     lower, upper = (np.argsort(heights[cells], axis=1)[rows, crossed[..., end]] for end in (0, 1))
     start, end = heights[cells][rows, lower], heights[cells][rows, upper]
     weights = np.zeros((len(cells), 4, 4))
-    weights[rows, turn, upper] = (level - start) / (end - start)
-    weights[rows, turn, lower] = (end - level) / (end - start)
-    return Section(cells, weights, [i for i in range(3) if i != axis], f" at {name} = {level:g}")
+    weights[rows, turn, upper] = (value - start) / (end - start)
+    weights[rows, turn, lower] = (end - value) / (end - start)
+    return Section(cells, weights, [i for i in range(3) if i != axis], f" at {name} = {value:g}")

@@ -1,4 +1,4 @@
-"""The levels of the cycle: a fine space, P1 on the same mesh, then P1 with refinement undone."""
+"""The grids of the cycle: a fine space, P1 on the same mesh, then P1 with refinement undone."""
 
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -19,31 +19,31 @@ from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .smoother import STRETCHED, Smoother
 
-# Up to so many vertices the coarsest level is factorised, and beyond it goes to GAMG. That copes
-# badly with stretched cells and with contrast, so there a larger factorisation pays.
+# The coarsest grid is factorised up to this many vertices, by dimension; a larger one goes to GAMG.
+# GAMG copes badly with stretched cells and with contrast, so there the limit is higher.
 _FACTORISED, _FACTORISED_IF_HARD = {2: 60_000, 3: 6_000}, {2: 1_000_000, 3: 60_000}
-# Up to so many in 3D, nested dissection takes longer than it saves over minimum fill.
+# Up to this many vertices in 3D, ordering by minimum fill is quicker than nested dissection.
 _QUICKLY_ORDERED = 25_000
-# Below so many, a further level saves less than it costs.
+# Coarsening ends below this many vertices, where a further grid saves less than it costs.
 _SMALL = {2: 3_000, 3: 800}
-# Steps are merged into one level until they have coarsened so much, ...
-_WORTH_A_LEVEL = 2.2
-# ... and they end at one that keeps more than this share of the vertices.
+# Steps of coarsening are merged into one grid until they divide the vertices by this factor.
+_WORTH_A_GRID = 2.2
+# Coarsening also ends when a step keeps more than this share of the vertices.
 _STAGNATION = 0.9
-# A coarse level lives on as many ranks as have so many unknowns each.
+# A coarse grid is spread over no more ranks than get this many unknowns each.
 _PER_RANK = 2_000
 
 
-class FineLevel(NamedTuple):
+class FineGrid(NamedTuple):
     """The system to be solved, and its P1 subspace.
 
     Attributes:
         matrix: The system.
-        operator: The same for PETSc.
+        operator: The system as a PETSc matrix.
         stretch: For each owned node, how far its cells are from well-shaped.
-        interpolation: From P1.
+        interpolation: From P1 to the unknowns of the system.
         on_vertices: The Galerkin operator on P1.
-        ends: The genealogy of P1's unknowns, if any.
+        ends: The genealogy of P1's unknowns (see mesh/genealogy.py), if any.
         has_contrast: Whether the permeability is far from uniform.
     """
 
@@ -57,11 +57,11 @@ class FineLevel(NamedTuple):
 
 
 class Multigrid:
-    """The interpolations, operators and smoothers, finest first. They live as long as a stack."""
+    """The grids from `fine` down, on the ranks of `mesh`. They live as long as `stack`."""
 
-    def __init__(self, stack: ExitStack, mesh: OrderedMesh, fine: FineLevel) -> None:
+    def __init__(self, stack: ExitStack, mesh: OrderedMesh, fine: FineGrid) -> None:
         self._mesh, self._interpolations = mesh, [fine.interpolation]
-        ends, size, is_short = fine.ends, fine.on_vertices.getSize()[0], False
+        ends, size, is_merged = fine.ends, fine.on_vertices.getSize()[0], False
         while ends is not None and size > _SMALL[mesh.dim]:
             csr, ends = coarsen(mesh.comm, ends)
             size, before = mesh.comm.allreduce(len(ends)), size
@@ -71,10 +71,10 @@ class Multigrid:
                 leader = mesh.comm.rank - mesh.comm.rank % stride
                 ends = Route(mesh.comm, np.full(len(ends), leader)).send(ends)
             matrix = csr_matrix(stack, mesh, len(ends), csr)
-            if is_short:
+            if is_merged:
                 matrix = own(stack, self._interpolations.pop().matMult(matrix))
             self._interpolations.append(matrix)
-            is_short = matrix.getSize()[0] < _WORTH_A_LEVEL * size
+            is_merged = matrix.getSize()[0] < _WORTH_A_GRID * size
         self.operators = [fine.operator, fine.on_vertices]
         for matrix in self._interpolations[1:]:
             self.operators.append(own(stack, _galerkin(self.operators[-1], matrix)))
@@ -115,14 +115,14 @@ class Multigrid:
             pc.setMGInterpolation(count - 1 - depth, matrix)
             pc.getMGSmoother(count - 2 - depth).setOperators(self.operators[depth + 1])
         for depth, smoother in enumerate(self._smoothers):
-            down, up = pc.getMGSmootherDown(level := count - 1 - depth), pc.getMGSmootherUp(level)
+            down, up = pc.getMGSmootherDown(grid := count - 1 - depth), pc.getMGSmootherUp(grid)
             up.setOperators(self.operators[depth])
             smoother.attach(down.getPC(), is_first=True)
             smoother.attach(up.getPC(), is_first=False)
 
 
 def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
-    """PᵀAP. PETSc's own `ptap` takes up to 1.6 times as long, but sends less to fewer ranks."""
+    """PᵀAP. `ptap` takes up to 1.6 times as long, but sends less if the grid has fewer ranks."""
     if _stride(matrix.comm.tompi4py(), interpolation.getSize()[1]) > 1:
         return matrix.ptap(interpolation)
     with ExitStack() as stack:
@@ -131,7 +131,7 @@ def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
 
 
 def _stride(comm: MPI.Intracomm, size: int) -> int:
-    """A level of this size lives on the ranks that are multiples of this power of two."""
+    """The power of two whose multiples are the ranks that hold a grid of `size` unknowns."""
     stride = 1
     while stride < comm.size and size * stride < _PER_RANK * comm.size:
         stride *= 2
@@ -139,7 +139,7 @@ def _stride(comm: MPI.Intracomm, size: int) -> int:
 
 
 def _inherited(stack: ExitStack, interpolation: PETSc.Mat, stretch: np.ndarray) -> np.ndarray:
-    """For each coarse unknown, the mean over the fine ones that draw on it."""
+    """For each coarse unknown, the mean stretch of the fine ones that are interpolated from it."""
     coarse, fine = (own(stack, vector) for vector in interpolation.createVecs())
     sums = []
     for values in (stretch, 1.0):

@@ -14,15 +14,14 @@ from dolfinx_amfem.core.sorting import sort_keys
 from dolfinx_amfem.fem.linear import cholesky, own
 from dolfinx_amfem.fem.symmetric import Symmetric, block_loops
 
-# A link is strong from this share of √(a_ii a_jj) on, between nodes of more than this stretch.
+# A link is strong if |a_ij| / √(a_ii a_jj) reaches the threshold and both nodes are stretched.
 _THRESHOLD, STRETCHED = 0.14, 2.3
-# Each end of at most this stretch discounts a link by this factor.
+# A link's strength is multiplied by the discount for each of its nodes whose stretch is only mild.
 _MILD, _DISCOUNT = 6, 0.75
-# The strongest are joined first, until a group has so many nodes for each unit of the squared
-# stretch, or so many in all.
+# Links join nodes into groups, the strongest first, up to min(_PER_STRETCH × stretch², _CAP) nodes.
 _PER_STRETCH, _CAP = 4, 2048
-# Beyond the first stretch where that limit cuts links, and beyond the second where the partition
-# does, further groups reach so many links to either side.
+# A bridge is a further solve on the nodes within _OVERLAP links of a strong link between groups.
+# It is made above the stretch _BRIDGED if the cap cut that link, and _CROSSED if the partition did.
 _BRIDGED, _CROSSED, _OVERLAP = 10, 4, 4
 # Over-relaxation saves an iteration or two in ten.
 _RELAXATION = 1.15
@@ -31,13 +30,13 @@ type _Solve = Callable[..., None]
 
 
 class Smoother:
-    """The smoother of one level. It lives as long as a stack. Collective.
+    """The smoother of one grid. Collective.
 
     Args:
-        stack: Destroys its PETSc objects.
+        stack: The smoother lives as long as this.
         matrix: A positive definite matrix.
-        operator: The same for PETSc.
-        stretch: For each owned node, how far its cells are from well-shaped; None if none is.
+        operator: That matrix for PETSc.
+        stretch: For each owned node, how far its cells are from well-shaped; None if all are good.
     """
 
     def __init__(
@@ -77,7 +76,7 @@ class Smoother:
             self._residual = own(stack, operator.createVecLeft())
 
     def attach(self, pc: PETSc.PC, is_first: bool) -> None:
-        """Make a preconditioner the smoother before the coarse level, or its transpose after."""
+        """Make a preconditioner the smoother before the coarse grid, or its transpose after it."""
         pc.setType("python")
         pc.setPythonContext(SimpleNamespace(apply=self._before if is_first else self._after))
 
@@ -108,7 +107,7 @@ class Smoother:
 
 
 def _strong_links(matrix: Symmetric, scales: np.ndarray, flagged: np.ndarray) -> np.ndarray:
-    """The pairs of nodes, roughly the strongest first."""
+    """The strongly linked pairs of flagged nodes, roughly the strongest first."""
     links, strengths = np.empty_like(matrix.near.pairs), np.empty(len(matrix.near.pairs))
     found = block_loops(matrix.size).list_links(
         scales=scales,
@@ -194,7 +193,7 @@ def _tied_to_other_ranks(matrix: Symmetric, scales: np.ndarray) -> np.ndarray:
 
 
 def _factorised(stack: ExitStack, matrix: Symmetric) -> _Solve:
-    """One parallel factorisation. Collective."""
+    """An exact solve, by one factorisation over all ranks. Collective."""
     assembled = matrix.assembled(stack)
     pc = own(stack, PETSc.PC().create(matrix.comm))
     pc.setOperators(assembled)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_amfem.mesh.domain import Domain, adopt_raw
+from dolfinx_amfem.mesh.domain import Domain, adopt_raw, domain_of
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
 
 from .arrays import TagChoice
@@ -44,7 +44,7 @@ def read_domain(
         choose = TagChoice([tags] if isinstance(tags, str) else tags)
         return _read(Path(path), _paths(cells), _paths(facets), choose)
 
-    return Domain._of(adopt_raw(comm, read, f"The mesh file {path}", corners_only))
+    return domain_of(adopt_raw(comm, read, f"The mesh file {path}", corners_only))
 
 
 def _paths(files: File | Sequence[File] | None) -> list[Path]:

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.mesh.distribute import distribute
-from dolfinx_amfem.mesh.domain import Domain, as_domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, state_of
 from dolfinx_amfem.mesh.genealogy import renumber
 from dolfinx_amfem.mesh.state import Bisection, arrange
 
@@ -43,7 +43,7 @@ def rebalance(domain: Domain | Mesh) -> Domain:
         origins.put(np.arange(*built.mesh.vertex_map.local_range), numbers)
         ends = origins(renumber(old.comm, ends, numbers))
     facet_labels = arrange(built, route.send(state.facet_tags.labels[:owned]))
-    return Domain._of(state.moved_to(built.mesh, route.send, facet_labels, bisection, ends))
+    return domain_of(state.moved_to(built.mesh, route.send, facet_labels, bisection, ends))
 
 
 def is_unbalanced(domain: Domain, factor: float) -> bool:

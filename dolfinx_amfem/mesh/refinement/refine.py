@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.mesh.checks import at_precision_limit
-from dolfinx_amfem.mesh.domain import Domain, as_domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, state_of
 from dolfinx_amfem.mesh.state import State
 
 from .inherit import inherit
@@ -65,7 +65,7 @@ def refine(
             "Cells to be refined have reached the limit of floating point. Stop refining there, "
             "or shift the mesh so that this place is the origin."
         )
-    return Domain._of(inherit(state, subdivide(state, marked, rule)))
+    return domain_of(inherit(state, subdivide(state, marked, rule)))
 
 
 def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_amfem.adaptive.steps import solve
 from dolfinx_amfem.mesh.adopt import adopt_mesh
 from dolfinx_amfem.mesh.components import label_boundaries
-from dolfinx_amfem.mesh.domain import Domain, as_domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, space_of, state_of
 from dolfinx_amfem.mesh.tags import Tags
 from dolfinx_amfem.problems.poisson.problem import Elements, MixedPoisson
 
@@ -59,7 +59,7 @@ def harmonic_fluxes(
     labels = np.zeros((mesh.num_owned, mesh.dim + 1), np.int32)
     labels.ravel()[slots] = boundaries + 1
     tags = Tags("facet", mesh.with_ghosts(labels), ((), *((i,) for i in range(len(pairs)))))
-    tagged = Domain._of(replace(state, facet_tags=tags))
+    tagged = domain_of(replace(state, facet_tags=tags))
 
     # The flux from a potential of 1 on one closed boundary and 0 on the others is harmonic. Those
     # of a component sum to zero, so its first is left out.
@@ -87,7 +87,7 @@ def hodge_decomposition(flux: fem.Function) -> HodgeParts:
             "N1curl or N2curl space."
         )
     space = flux.function_space
-    domain = Domain._of(adopt_mesh(space.mesh, None, None, {}, {}, needs_ghosts=False))
+    domain = domain_of(adopt_mesh(space.mesh, None, None, {}, {}, needs_ghosts=False))
     parts = HodgeParts(*(fem.Function(space, name=name) for name in HodgeParts._fields))
     split = _split_flux if given.family_name in _H_DIV else _split_one_form
     split(flux, domain, parts)
@@ -100,7 +100,7 @@ def hodge_decomposition(flux: fem.Function) -> HodgeParts:
 def _split_flux(flux: fem.Function, domain: Domain, parts: HodgeParts) -> None:
     mesh, given = domain.mesh, flux.ufl_element()
     family, degree = given.family_name, given.embedded_superdegree
-    broken = domain._space(Elements(family, degree, mesh.topology.dim).potential)
+    broken = space_of(domain, Elements(family, degree, mesh.topology.dim).potential)
     divergence = fem.Function(broken)
     divergence.interpolate(fem.Expression(ufl.div(flux), broken.element.interpolation_points))
     parts.gradient.interpolate(

@@ -23,7 +23,7 @@ from dolfinx_amfem.fem.forms import (
 )
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.sparse import assembled_matrix
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, space_of, state_of
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .algebra import add_to_diagonal
@@ -50,7 +50,7 @@ def spaces_for(domain: Domain, forms: Complex) -> Spaces:
     """The spaces of one computation. The domain keeps only that of u, for the results."""
     spaces, element = Spaces(state_of(domain).mesh.mesh), forms.element(forms.k)
     if not state_of(domain).host:
-        spaces[element] = domain._space(element)
+        spaces[element] = space_of(domain, element)
     return spaces
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_amfem.core.matrices import invert, largest_eigenvalue_bounds
 from dolfinx_amfem.core.parallel import anywhere, global_indices, largest
 from dolfinx_amfem.fem.linear import LinearSolver, SolveError
-from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
+from dolfinx_amfem.fem.multigrid.cycle import FineGrid, Multigrid
 from dolfinx_amfem.fem.reference import barycentric, basis
 from dolfinx_amfem.fem.sparse import assembled_matrix, csr_matrix
 from dolfinx_amfem.fem.symmetric import Symmetric
@@ -122,7 +122,7 @@ class Potentials:
         weights = linear[nodes]
         columns = global_indices(mesh.vertex_map)[mesh.cells[cells]][weights > 0]
         csr = np.append(0, np.cumsum((weights > 0).sum(axis=1))), columns, weights[weights > 0]
-        fine = FineLevel(
+        fine = FineGrid(
             matrix=Symmetric.of(mesh, matrix),
             operator=matrix,
             stretch=stretch[: space.owned],

@@ -1,4 +1,4 @@
-"""The finest level of multigrid for the trace system."""
+"""The finest grid of multigrid for the trace system."""
 
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.parallel import offset
 from dolfinx_amfem.fem.linear import own
-from dolfinx_amfem.fem.multigrid.cycle import FineLevel, Multigrid
+from dolfinx_amfem.fem.multigrid.cycle import FineGrid, Multigrid
 from dolfinx_amfem.fem.multigrid.regions import split_nodes
 from dolfinx_amfem.fem.sparse import csr_matrix, summed_matrix
 from dolfinx_amfem.mesh.ordered import facet_corners
@@ -49,7 +49,7 @@ def trace_multigrid(
     del entries
     stretch = mesh.stretch(samples.resistance[:, 0])
     to_traces = _assembled_to_traces if is_assembled else _to_traces
-    fine = FineLevel(
+    fine = FineGrid(
         matrix=matrix,
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
         stretch=np.maximum(stretch[first], stretch[second]),
