@@ -1,17 +1,20 @@
-"""Get past what a killed or interrupted compilation leaves in FFCx's cache.
+"""Compile into DOLFINx's cache, even if it is read-only or a killed run has left it unfinished.
 
 FFCx marks a compilation as begun by its C file, and as done by a second file. If that never comes,
 every later run waits for it and then fails.
 """
 
+import atexit
 import fcntl
 import hashlib
 import re
+import shutil
+import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -24,14 +27,39 @@ _UNLOCKED_WAIT = 120  # seconds, where there are no locks to tell that the compi
 _ABANDONED = 30  # seconds, after which a user's unfinished compilation is taken for dead
 
 
+def cache_folder() -> Path:
+    """DOLFINx's cache, or a temporary stand-in if that cannot be written."""
+    folder = jit.get_options()["cache_dir"]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return _stand_in(folder.absolute())
+    return folder
+
+
+@cache
+def _stand_in(folder: Path) -> Path:
+    """A folder for this process alone, with links to all that the cache has finished."""
+    private = Path(tempfile.mkdtemp(prefix="amfem_"))
+    atexit.register(shutil.rmtree, private, ignore_errors=True)
+    names = []
+    with suppress(OSError):  # there may be no cache at all
+        names = [path.name for path in folder.iterdir()]
+    finished = {name.split(".")[0] for name in names if re.match(r".*\.cached|amfem_.*\.so", name)}
+    for name in names:
+        if name.split(".")[0] in finished and name.endswith((".c", ".cached", ".so")):
+            (private / name).symlink_to(folder / name)
+    return private
+
+
 @contextmanager
 def locked(path: Path) -> Iterator[bool]:
-    """Hold a lock that dies with the process. False if the file system has none."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a") as file:
+    """Hold a lock that dies with the process. False if there are none, or it is another user's."""
+    with ExitStack() as stack:
         is_held = False
         with suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
             is_held = True
         yield is_held
 
@@ -39,11 +67,11 @@ def locked(path: Path) -> Iterator[bool]:
 def compile_safely[T](comm: MPI.Intracomm, signature: str, make: Callable[..., T]) -> T:
     """Call `make(comm, jit_options)` under a lock, which proves leftovers dead. Collective."""
     digest = hashlib.sha256(signature.encode()).hexdigest()
-    path = jit.get_options()["cache_dir"] / f"amfem_{digest[:24]}.lock"
 
     def alone() -> T:
-        with locked(path) as is_held:
-            options: dict[str, Any] = {"timeout": 1 if is_held else _UNLOCKED_WAIT}
+        folder = cache_folder()
+        with locked(folder / f"amfem_{digest[:24]}.lock") as is_held:
+            options = {"cache_dir": folder, "timeout": 1 if is_held else _UNLOCKED_WAIT}
             try:
                 return make(MPI.COMM_SELF, options)
             except TimeoutError as error:

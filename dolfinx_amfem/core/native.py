@@ -23,9 +23,8 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import jit
 
-from .cache import locked
+from .cache import cache_folder, locked
 
 _PACKAGE = Path(__file__).parent.parent
 _FLAGS = ("-std=c11", "-O3", "-fno-math-errno", "-shared", "-fPIC")
@@ -47,11 +46,7 @@ def load(*files: str, fused: bool = True, **sizes: int) -> SimpleNamespace:
     source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
     source += f"#define Index {_INDEX}\n"
     source += "".join((_PACKAGE / name).read_text("utf-8") for name in ("core/native.h", *files))
-    digest = hashlib.sha256(repr((source, flags, platform.machine())).encode()).hexdigest()
-    path = jit.get_options()["cache_dir"] / f"amfem_{digest[:24]}.so"
-    if not path.exists():
-        _compile(source, flags, path)
-    library = ctypes.CDLL(str(path))
+    library = ctypes.CDLL(str(_library(source, flags)))
     return SimpleNamespace(
         **{
             name: _declare(library[name], result, parameters)
@@ -74,19 +69,33 @@ def _vector_flags() -> tuple[str, ...]:
     return ("-mavx2", "-mfma") if "X86_V3" in present or {"AVX2", "FMA3"} <= present else ()
 
 
-def _compile(source: str, flags: tuple[str, ...], path: Path) -> None:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    if not shutil.which(compiler[0]):
-        compiler = ["cc"]
-    if not shutil.which(compiler[0]):
-        raise RuntimeError("No C compiler was found. Install one, or name it in the variable CC.")
+def _library(source: str, flags: tuple[str, ...]) -> Path:
+    """The cached file for this source and compiler. A node without a compiler takes any one's."""
+    folder, name = cache_folder(), f"amfem_{_digest(source, flags, platform.machine())}"
+    for command in (os.environ.get("CC") or sysconfig.get_config_var("CC"), "cc"):
+        if (compiler := shlex.split(command or "")) and (found := shutil.which(compiler[0])):
+            program = Path(found).resolve()  # its size tells versions apart without running it
+            path = folder / f"{name}_{_digest(compiler, str(program), program.stat().st_size)}.so"
+            if not path.exists():
+                _compile(source, [*compiler, *flags], path)
+            return path
+    if cached := sorted(folder.glob(f"{name}_*.so")):
+        return cached[0]
+    raise RuntimeError("No C compiler was found. Install one, or name it in the variable CC.")
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _compile(source: str, compiler: list[str], path: Path) -> None:
     with locked(path.with_suffix(".lock")):  # without locks the ranks merely compile the same
         if path.exists():
             return
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             code, built = Path(scratch, "loops.c"), Path(scratch, "loops.so")
             code.write_text(source, "utf-8")
-            command = [*compiler, *flags, str(code), "-o", str(built), "-lm"]
+            command = [*compiler, str(code), "-o", str(built), "-lm"]
             run = subprocess.run(command, capture_output=True, text=True)
             if run.returncode:
                 raise RuntimeError(f"{compiler[0]} failed; set CC to a C11 compiler.\n{run.stderr}")

@@ -14,7 +14,7 @@ from ufl.algorithms import extract_arguments
 
 from dolfinx_amfem.adaptive.protocols import Choices, Steps
 from dolfinx_amfem.adaptive.shelf import shelvable
-from dolfinx_amfem.core.cache import past_leftovers
+from dolfinx_amfem.core.cache import cache_folder, past_leftovers
 from dolfinx_amfem.core.callbacks import supervised
 from dolfinx_amfem.core.parallel import anywhere, collective, largest
 from dolfinx_amfem.fem.fields import cellwise, owned_values, root_of_sum
@@ -109,7 +109,7 @@ class CustomSolution:
                 )
         _check_alike(self.domain, "norm", {"form": 0.0} if is_form else {"number": size})
         if is_form:
-            local = _call(self.domain, "norm", lambda: fem.assemble_scalar(fem.form(size)))
+            local = _call(self.domain, "norm", lambda: fem.assemble_scalar(_compiled(size)))
             square = comm.allreduce(local)
             size = math.sqrt(square) if square >= 0 else square
         size = comm.bcast(float(size))
@@ -202,6 +202,10 @@ def _call(domain: Domain, name: str, call: Callable[[], Any], expected: float = 
     return past_leftovers(comm, lambda: supervised(comm, where, call, expected))
 
 
+def _compiled(form: ufl.Form) -> fem.Form:
+    return fem.form(form, jit_options={"cache_dir": cache_folder()})
+
+
 def _kind(value: Any) -> str:
     return "None" if value is None else f"a {type(value).__name__}"
 
@@ -273,7 +277,7 @@ def _squares(indicators: Indicators, domain: Domain) -> np.ndarray:
     mesh = state_of(domain).mesh
     if isinstance(indicators, ufl.Form):
         form = indicators
-        vector = _call(domain, "estimate", lambda: fem.assemble_vector(fem.form(form)))
+        vector = _call(domain, "estimate", lambda: fem.assemble_vector(_compiled(form)))
         vector.scatter_reverse(la.InsertMode.add)
         indicators = fem.Function(form.arguments()[0].ufl_function_space(), vector)
     values = owned_values(indicators)

@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.adaptive.steps import solve
+from dolfinx_amfem.core.cache import cache_folder
 from dolfinx_amfem.mesh.adopt import adopt_mesh
 from dolfinx_amfem.mesh.components import label_boundaries
 from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, space_of, state_of
@@ -102,14 +103,15 @@ def _split_flux(flux: fem.Function, domain: Domain, parts: HodgeParts) -> None:
     family, degree = given.family_name, given.embedded_superdegree
     broken = space_of(domain, Elements(family, degree, mesh.topology.dim).potential)
     divergence = fem.Function(broken)
-    divergence.interpolate(fem.Expression(ufl.div(flux), broken.element.interpolation_points))
+    _interpolate(ufl.div(flux), divergence)
     parts.gradient.interpolate(
         solve(MixedPoisson(divergence, family=family, degree=degree), domain).flux
     )
     mode = fem.Function(flux.function_space)
     for harmonic in harmonic_fluxes(domain, family, degree):
         mode.interpolate(harmonic)
-        product = mesh.comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(flux, mode) * ufl.dx)))
+        form = fem.form(ufl.inner(flux, mode) * ufl.dx, jit_options={"cache_dir": cache_folder()})
+        product = mesh.comm.allreduce(fem.assemble_scalar(form))
         parts.harmonic.x.array[:] += product * mode.x.array
 
 
@@ -118,7 +120,14 @@ def _split_one_form(field: fem.Function, domain: Domain, parts: HodgeParts) -> N
     given = field.ufl_element()
     family, degree = _H_CURL[given.family_name], given.embedded_superdegree
     solution = solve(HodgeLaplacian(1, field, degree=degree, family=family), domain)
-    points = field.function_space.element.interpolation_points
-    parts.gradient.interpolate(fem.Expression(ufl.grad(solution.sigma), points))
+    _interpolate(ufl.grad(solution.sigma), parts.gradient)
     if solution.p is not None:
         parts.harmonic.interpolate(solution.p)
+
+
+def _interpolate(expression: ufl.core.expr.Expr, into: fem.Function) -> None:
+    points, options = (
+        into.function_space.element.interpolation_points,
+        {"cache_dir": cache_folder()},
+    )
+    into.interpolate(fem.Expression(expression, points, jit_options=options))

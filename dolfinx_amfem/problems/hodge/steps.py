@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -161,6 +162,10 @@ class EigenSteps(_HodgeSteps):
 
     def __init__(self, problem: HodgeProblem, choices: Choices, count: int) -> None:
         super().__init__(problem, choices)
+        if not find_spec("slepc4py"):
+            raise ImportError(
+                "HodgeEigenproblem needs slepc4py. Install it from where your petsc4py came."
+            )
         self._count, given = count, self._options
         self._of_slepc = {name: given[name] for name in given if name.startswith("eps_")}
         self._options = {name: given[name] for name in given if name not in self._of_slepc}

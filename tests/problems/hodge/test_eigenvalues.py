@@ -1,5 +1,7 @@
 """Eigenvalues: against published and exact ones, with their multiplicities."""
 
+import sys
+
 import numpy as np
 import pytest
 import ufl
@@ -84,3 +86,9 @@ def test_a_cube_has_no_spurious_mode():
         values = solution.eigenvalues / np.pi**2
         np.testing.assert_allclose(values[is_maxwell], [2, 2, 2, 3, 3], rtol=0.06)
         assert values[~is_maxwell] == pytest.approx([3], rel=0.3)
+
+
+def test_a_missing_slepc_is_named_before_any_work(monkeypatch):
+    monkeypatch.setitem(sys.modules, "slepc4py", None)
+    with pytest.raises(ImportError, match="needs slepc4py"):
+        amfem.solve(HodgeEigenproblem(0, 1), None)
