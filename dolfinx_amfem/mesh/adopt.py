@@ -140,8 +140,6 @@ def _complete(arrays: MeshArrays) -> tuple[np.ndarray, np.ndarray, Tags, Tags]:
     cells = np.asarray(arrays.cells, np.int64)
     x = np.zeros((len(arrays.points), 3))
     x[:, : arrays.points.shape[1]] = arrays.points
-    if not np.isfinite(x).all(axis=1)[cells].all():
-        raise ValueError("The mesh has coordinates that are not finite. Repair the mesh.")
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
     if repeats.any():
         where = format_point(arrays.points[cells[repeats.argmax()]].mean(axis=0))

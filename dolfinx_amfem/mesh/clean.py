@@ -14,7 +14,9 @@ _ONLY_GROUPS = "Gmsh saves only the physical groups if there are any, so put the
 def clean(raw: RawMesh, corners_only: bool) -> MeshArrays:
     """Check the cells, drop repeats and lower dimensions, and attach the groups."""
     blocks, dim = [block for block in raw.blocks if len(block.nodes)], raw.dim
-    _check_shapes([block for block in blocks if block.dim == dim], dim, corners_only)
+    if any(b.shape in SIMPLICES and b.nodes.shape[1] <= b.dim for b in blocks):
+        raise BadMesh("an element has too few nodes for its shape, so it is damaged")
+    _check_shapes(raw, [block for block in blocks if block.dim == dim], corners_only)
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
         raise BadMesh("an element has a node that is not listed, so it is damaged")
 
@@ -30,13 +32,13 @@ def clean(raw: RawMesh, corners_only: bool) -> MeshArrays:
         raw.notes.append(
             f"The groups {lines} are left out: only cells and facets have tags, not lines."
         )
-    return MeshArrays(_coordinates(raw.points, cells), cells, cell_tags, _facet_tags(raw, cells))
+    return MeshArrays(_coordinates(raw, cells), cells, cell_tags, _facet_tags(raw, cells))
 
 
 def _facets_among(
     cells: np.ndarray, nodes: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slots and the corners of the facets that have only these of so many nodes."""
+    """The slots and the corners of the facets that have only these `nodes`, of `count` in all."""
     corners = corners_of_facets(cells.shape[1] - 1)
     is_given = np.zeros(count, bool)
     is_given[nodes] = True
@@ -67,7 +69,7 @@ def _facet_tags(raw: RawMesh, cells: np.ndarray) -> Tags:
 
 
 def _tag_node_sets(raw: RawMesh, cells: np.ndarray, cell_tags: Tags) -> None:
-    """Nodal codes put boundary conditions on node sets. These become groups of facets."""
+    """Turn node sets, on which many programs put boundary conditions, into groups of facets."""
     dim, lost = cells.shape[1] - 1, []
     taken = set(_gather(raw, dim - 1)[1].compressed().tolist()) | set(raw.names.get(dim - 1, ()))
     free = max([raw.free_number(), *(key + 1 for key in raw.node_sets if isinstance(key, int))])
@@ -92,18 +94,18 @@ def _tag_node_sets(raw: RawMesh, cells: np.ndarray, cell_tags: Tags) -> None:
         )
 
 
-def _check_shapes(cells: list[Block], dim: int, corners_only: bool) -> None:
-    if dim < 2:
+def _check_shapes(raw: RawMesh, cells: list[Block], corners_only: bool) -> None:
+    if (dim := raw.dim) < 2:
         raise BadMesh(
-            "it has no triangles or tetrahedra. A file of facets goes with its mesh, as facets=. "
-            + _ONLY_GROUPS.format("domain")
+            "it has no triangles or tetrahedra. A file of facets goes with its mesh, as facets="
+            + raw.gmsh_advice(". " + _ONLY_GROUPS.format("domain"))
         )
     shapes = sorted({block.shape for block in cells})
     if shapes != [SIMPLICES[dim]]:
         kinds = " and ".join(shapes)
         raise BadMesh(
             f"it has {'mixed ' * (len(shapes) > 1)}{kinds} cells. Mesh the domain with triangles "
-            "or tetrahedra alone; in Gmsh, leave out Recombine"
+            "or tetrahedra alone" + raw.gmsh_advice("; in Gmsh, leave out Recombine")
         )
     if not corners_only and any(block.nodes.shape[1] != dim + 1 for block in cells):
         raise BadMesh(
@@ -156,17 +158,21 @@ def _tags(
     return Tags(kind, kept[:-1].astype(np.int32), tuple(sets[i] for i in used), names)
 
 
-def _coordinates(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    dim = cells.shape[1] - 1
-    if points.shape[1] < dim:
-        raise BadMesh("its points have too few coordinates for its cells, so it is damaged")
+def _coordinates(raw: RawMesh, cells: np.ndarray) -> np.ndarray:
+    points, dim = raw.points, cells.shape[1] - 1
+    if points.ndim != 2 or not dim <= points.shape[1] <= 3:
+        raise BadMesh("its points have the wrong number of coordinates, so it is damaged")
     points = points.astype(float)
+    is_used = np.zeros(len(points), bool)
+    is_used[cells] = True
+    if not (np.abs(used := points[is_used]) < 1e60).all():  # squares of areas would overflow
+        raise BadMesh("it has coordinates that are not finite, or beyond 1e60. Repair the mesh")
     if points.shape[1] == dim:
         return points
-    used = points[np.unique(cells)]
     if (axes := plane_axes(used.min(axis=0), used.max(axis=0))) is None:
         raise BadMesh(
             "its triangles form a tilted or curved surface. Rotate a planar mesh so that x, y or z "
-            "is constant. If this is the boundary of a solid: " + _ONLY_GROUPS.format("volume")
+            "is constant. If this is the boundary of a solid, mesh the solid"
+            + raw.gmsh_advice(". " + _ONLY_GROUPS.format("volume"))
         )
     return points[:, axes]

@@ -287,18 +287,19 @@ def adopt_raw(
     comm: MPI.Intracomm, make: Callable[[], RawMesh], subject: str, corners_only: bool = False
 ) -> State:
     """Check and distribute the mesh that rank 0 makes. Errors and warnings reach all ranks."""
-    arrays, notes = None, []
+    arrays, notes, is_from_gmsh = None, [], False
     with collective(comm):
         if comm.rank == 0:
             try:
                 raw = make()
-                notes = raw.notes
+                notes, is_from_gmsh = raw.notes, raw.is_from_gmsh
                 arrays = clean(raw, corners_only)
             except BadMesh as error:
                 message = " ".join([f"{subject} cannot be used: {error}.", *notes])
                 raise ValueError(message) from error
     state = adopt_arrays(comm, arrays)
-    for note in filter(None, [*dict.fromkeys(comm.bcast(notes)), describe_seams(state.mesh)]):
+    notes, is_from_gmsh = comm.bcast((notes, is_from_gmsh))
+    for note in filter(None, [*dict.fromkeys(notes), describe_seams(state.mesh, is_from_gmsh)]):
         warnings.warn(f"{subject}: {note}", stacklevel=3)
     return state
 

@@ -47,6 +47,7 @@ class RawMesh:
         minor: The dimension and number of groups that `MeshTags` show only where no other is.
         node_sets: By name or number, nodes that stand for the boundary facets among them.
         notes: What the user must be warned of.
+        is_from_gmsh: Whether advice about Gmsh's options applies.
     """
 
     points: np.ndarray
@@ -55,6 +56,7 @@ class RawMesh:
     minor: set[tuple[int, int]] = field(default_factory=set)
     node_sets: dict[str | int, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    is_from_gmsh: bool = False
 
     @property
     def dim(self) -> int:
@@ -62,19 +64,25 @@ class RawMesh:
         return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
     def add(self, shape: str, nodes: np.ndarray, tags: npt.ArrayLike | None = None) -> None:
-        """Add elements, with one tag for each or for all."""
+        """Add elements of a `shape` by their `nodes`, with `tags` for each or one for all."""
+        if nodes.dtype.kind == "f" and not (np.abs(nodes) < 2**53).all() & (nodes % 1 == 0).all():
+            raise BadMesh("the node of an element is not a whole number, so it is damaged")
         values = np.ma.masked_all(len(nodes), np.int64)
         if tags is not None:
             values[:] = tags
         self.blocks.append(Block(shape, np.asarray(nodes, np.int64), values))
 
     def add_group(self, name: str, number: int, shape: str, nodes: np.ndarray) -> None:
-        """Put elements in a named group."""
+        """Put the elements of a `shape` with these `nodes` in the group of a name and a number."""
         if len(nodes):
             self.add(shape, nodes, number)
             self.names.setdefault(dimension(shape), {})[name] = number
 
+    def gmsh_advice(self, text: str) -> str:
+        """The text if the mesh is Gmsh's, and otherwise nothing."""
+        return text if self.is_from_gmsh else ""
+
     def free_number(self) -> int:
-        """A number from which on no group has one."""
+        """A number above those of all groups."""
         named = [number for names in self.names.values() for number in names.values()]
         return 1 + int(max([0, *named, *(b.tags.filled(0).max(initial=0) for b in self.blocks)]))

@@ -15,7 +15,7 @@ _STEP = 1e-6  # of a cell's height: wider gaps are meant
 _PROBES_AT_ONCE, _TESTS_PER_PROBE = 2**11, 40
 
 
-def describe_seams(mesh: OrderedMesh) -> str | None:
+def describe_seams(mesh: OrderedMesh, is_from_gmsh: bool = False) -> str | None:
     """A warning if a small step across a boundary facet ends in another cell. Collective.
 
     Steps and tests are in barycentric coordinates, so thin or graded cells raise no false alarm.
@@ -50,7 +50,8 @@ def describe_seams(mesh: OrderedMesh) -> str | None:
         f"There are hanging nodes or unmerged faces: {count} facets coincide with other cells "
         f"without being joined to them, as the one with the corners "
         f"{', '.join(map(format_point, example))}. They count as boundary, like a wall. Unless "
-        "that is a crack, make the mesh conforming; in Gmsh, use BooleanFragments or Coherence."
+        "that is a crack, make the mesh conforming"
+        + ("; in Gmsh, use BooleanFragments or Coherence." if is_from_gmsh else ".")
     )
 
 

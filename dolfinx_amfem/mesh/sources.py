@@ -69,7 +69,7 @@ def from_gmsh(model: Any) -> RawMesh:
     if not hasattr(model, "getPhysicalGroups"):
         raise TypeError(f"Expected gmsh.model, not {model!r}. For a file, use read_domain.")
     numbers, x, _ = model.mesh.getNodes()
-    raw, order = RawMesh(np.reshape(x, (-1, 3))), np.argsort(numbers)
+    raw, order = RawMesh(np.reshape(x, (-1, 3)), is_from_gmsh=True), np.argsort(numbers)
     if len(numbers) == 0:
         raise BadMesh("it has no nodes. Call gmsh.model.mesh.generate first")
     ranked, loose = np.asarray(numbers)[order], [0, 0, 0, 0]

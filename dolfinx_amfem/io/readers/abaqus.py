@@ -14,6 +14,8 @@ from dolfinx_amfem.mesh.clean import distinct
 from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh, dimension
 
 from .abaqus_deck import Card, cards, element_type, fields
+from .choice import Choice
+from .limits import Allowance
 from .text import Numbering, Rows, damaged, numbers
 
 _FACES = {
@@ -23,17 +25,19 @@ _FACES = {
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _FLATTEN = "Import it into Abaqus/CAE, and write the input file again"
 
-type _Members = list[tuple["_Scope", np.ndarray, str]]
+type _Member = tuple["_Scope", np.ndarray, str]
 """Numbers of nodes or elements in a scope, and for a surface which of their faces."""
+type _Members = list[_Member]
 
 
 @dataclass(eq=False)
 class _Scope:
-    """An instance of a part, or all that is outside of parts. Each numbers for itself.
+    """An instance of a part, or all that is outside of parts. Each has its own numbering.
 
     Attributes:
         system: The origin and the axes in which nodes are given from here on.
         sets: By kind and name in upper case. The kinds are "nset", "elset", "surface", "material".
+            Members are keyed by their `id`, so that naming a set twice does not double it.
         spellings: For the sets that become tags, their names as the file first spells them.
     """
 
@@ -41,26 +45,30 @@ class _Scope:
     system: tuple[np.ndarray, np.ndarray] = (np.zeros(3), np.eye(3))
     nodes: list[np.ndarray] = field(default_factory=lambda: [np.empty((0, 4))])
     elements: list[tuple[str, np.ndarray]] = field(default_factory=list)
-    sets: dict[tuple[str, str], _Members] = field(default_factory=dict)
+    sets: dict[tuple[str, str], dict[int, _Member]] = field(default_factory=dict)
     spellings: dict[tuple[str, str], str] = field(default_factory=dict)
 
 
-def read_abaqus(path: Path, content: bytes) -> RawMesh:
+def read_abaqus(path: Path, content: bytes, choose: Choice) -> RawMesh:
     """Element sets and materials become cell tags, and surfaces and node sets facet tags."""
     if re.match(rb"(\s*#.*)*\s*\d+(\s+\d+){4}\s", content):
         raise BadMesh("it is in the format AVS-UCD, not Abaqus's. Give it the ending .avs")
-    deck = _Deck()
-    deck.read(cards(path, content))
-    return deck.mesh()
+    allowance = Allowance(path)
+    deck = _Deck([*cards(path, content, allowance)], allowance)
+    return deck.mesh(choose)
 
 
 class _Deck:
-    def __init__(self) -> None:
+    def __init__(self, all_cards: list[Card], allowance: Allowance) -> None:
+        self._allowance = allowance
         self._top = _Scope()
         self._instances: dict[str, _Scope] = {}
         self._notes: list[str] = []
+        # F3D4 is a tetrahedron in CalculiX, but in Abaqus a face of a cavity with this keyword.
+        self._has_cavities = any(card.keyword == "fluidproperty" for card in all_cards)
+        self._read(iter(all_cards))
 
-    def read(self, stream: Iterator[Card]) -> None:
+    def _read(self, stream: Iterator[Card]) -> None:
         parts: dict[str, tuple[str, list[Card]]] = {}
         for card in stream:
             if card.keyword == "part":
@@ -79,6 +87,7 @@ class _Deck:
 
     def _instance(self, name: str, own: list[Card]) -> _Scope:
         scope = self._instances[name.upper()] = _Scope(name)
+        self._allowance.unpack(sum(len(card.data) for card in own))
         for card in own:
             self._apply(scope, card)
         return scope
@@ -109,7 +118,7 @@ class _Deck:
 
     def _elements(self, kind: str, data: str) -> tuple[str, np.ndarray]:
         data = data.replace(",", " ")
-        if (known := element_type(kind)) is None:
+        if (known := element_type(kind)) is None or (self._has_cavities and kind == "F3D4"):
             self._notes.append(f"Its elements of type {kind} are left out.")
             return "", np.unique(Rows(data).take(0, 1))[:, None]
         if "AX" in kind:
@@ -120,7 +129,7 @@ class _Deck:
 
     def _extend(self, scope: _Scope, kind: str, card: Card, members: _Members) -> None:
         if name := card.options.get("name" if card.keyword == "surface" else kind):
-            scope.sets.setdefault((kind, name.upper()), []).extend(members)
+            scope.sets.setdefault((kind, name.upper()), {}).update((id(m), m) for m in members)
             if "internal" not in card.options and not name.startswith("_"):
                 scope.spellings.setdefault((kind, name.upper()), name)
 
@@ -135,7 +144,11 @@ class _Deck:
             ]
         if "generate" in card.options:
             lines = [[*map(int, fields(line)), 1] for line in card.data.split("\n") if line.strip()]
-            return [(scope, np.arange(line[0], line[1] + 1, line[2]), "") for line in lines]
+            ranges = [(first, last + 1, step) for first, last, step, *_ in lines]
+            if any(step == 0 for *_, step in ranges):
+                raise BadMesh("a set has GENERATE with a step of 0. Correct that")
+            self._allowance.generate(sum(max((b - a) // step, 0) for a, b, step in ranges))
+            return [(scope, np.arange(*bounds), "") for bounds in ranges]
         if not re.search(r"[^\d\s,]", card.data):
             return [(scope, numbers(card.data.replace(",", " ")), "")]
         return [
@@ -165,7 +178,9 @@ class _Deck:
     def _find(self, scope: _Scope, kind: str, word: str) -> _Members:
         """A number or the name of a set, perhaps after that of an instance."""
         if (kind, word.upper()) in scope.sets:
-            return list(scope.sets[kind, word.upper()])
+            members = list(scope.sets[kind, word.upper()].values())
+            self._allowance.generate(sum(len(listed) for _, listed, _ in members))
+            return members
         if word.isdigit():
             return [(scope, np.array([int(word)]), "")]
         instance, _, rest = word.upper().partition(".")
@@ -174,8 +189,11 @@ class _Deck:
         self._notes.append(f"It refers to the set {word!r} without defining it.")
         return []
 
-    def mesh(self) -> RawMesh:
-        scopes = [self._top, *self._instances.values()]
+    def mesh(self, choose: Choice) -> RawMesh:
+        """All instances, or the one that the user names."""
+        scopes = kept = [self._top, *self._instances.values()]
+        if choose.mesh_name is not None and self._instances:
+            kept = [self._instances[choose.mesh([scope.name for scope in scopes[1:]]).upper()]]
         tables = [np.concatenate(scope.nodes) for scope in scopes]
         mesh = RawMesh(np.concatenate(tables)[:, 1:], notes=self._notes)
         if len(mesh.points) == 0:
@@ -184,7 +202,7 @@ class _Deck:
         placed = {
             s: _Placed(s, t[:, 0], n) for s, t, n in zip(scopes, tables, starts, strict=False)
         }
-        for part in placed.values():
+        for part in map(placed.__getitem__, kept):
             if part.repeats_numbers and any(scope.sets for scope in scopes):
                 raise BadMesh("two of its elements have the same number. Number them afresh")
             for shape, nodes in part.blocks:
@@ -193,10 +211,12 @@ class _Deck:
         groups: dict[tuple[str, str], _Members] = {}
         for scope in scopes:
             for key, name in scope.spellings.items():
-                # Parts name their sets by themselves, so the plain name stands for all of them.
+                # Several instances may have a set of one name. The plain name is their union.
                 is_apart = scope.name and len(self._instances) > 1 and key[0] != "material"
+                members = [member for member in scope.sets[key].values() if member[0] in kept]
                 for label in (name, f"{scope.name}.{name}") if is_apart else (name,):
-                    groups.setdefault((key[0], label), []).extend(scope.sets[key])
+                    if members or kept is scopes:
+                        groups.setdefault((key[0], label), []).extend(members)
         _add_groups(mesh, groups, placed)
         return mesh
 
@@ -312,7 +332,7 @@ def _nodes(data: str) -> np.ndarray:
 
 
 def _system(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From as many as are given of the origin, a point on the x axis and one in the xy plane."""
+    """The origin and the axes, from up to three points: the origin, one on x, one in xy."""
     origin, *others = np.pad(values, (0, -len(values) % 3 if len(values) else 3)).reshape(-1, 3)
     if not others:
         return origin, np.eye(3)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from dolfinx_amfem.mesh.raw import BadMesh
 
+from .limits import Allowance
 from .text import as_text, companion, load
 
 _KEYWORD = re.compile(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][\w \t]*=))*.*)")
 _FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
-_SOLID = re.compile(r"(?:[ADEFQ]?C|DCC|EMC|Q|COH|GK)3D(\d+)|SC(\d)")
+_SOLID = re.compile(r"(?:[ADEFQ]?C|DCC|EMC|F|Q|COH|GK)3D(\d+)|(?:SC|CSS)(\d)")
 _PLANE = re.compile(
     r"(?:CPS|CPEG?|CG?AX|(?:DCC?|A?C|EMC|COH|WARP)(?:2D|AX)|D?S|STRI|(?:SF)?M3D|R3D)(\d)"
 )
@@ -27,13 +28,14 @@ class Card(NamedTuple):
     data: str
 
 
-def cards(path: Path, content: bytes) -> Iterator[Card]:
-    """The cards of a file and of those that it includes."""
-    parts = _KEYWORD.split(_expanded(path, content, 0))
+def cards(path: Path, content: bytes, allowance: Allowance) -> Iterator[Card]:
+    """The cards in the `content` of a file and in those that it includes, within an `allowance`."""
+    allowance.unpack(len(content))
+    parts = _KEYWORD.split(_expanded(path, content, allowance, 0))
     for line, data in zip(parts[1::2], parts[2::2], strict=True):
         keyword, options = _parse(line)
         if "input" in options and keyword in ("node", "element"):
-            data = _included(path, options["input"], 0)
+            data = _included(path, options["input"], allowance, 0)
         yield Card(keyword, options, data)
 
 
@@ -44,7 +46,7 @@ def fields(line: str) -> list[str]:
 
 def element_type(name: str) -> tuple[str, int] | None:
     """The shape and the number of nodes; None for springs, masses and the like."""
-    if match := _SOLID.match(name):
+    if name != "F3D3" and (match := _SOLID.match(name)):
         size = int(match[1] or match[2])
         return _SOLIDS.get(size, "hexahedron"), size
     if match := _PLANE.match(name):
@@ -64,17 +66,18 @@ def _plain(word: str) -> str:
     return "".join(word.lower().split())
 
 
-def _expanded(path: Path, content: bytes, depth: int) -> str:
+def _expanded(path: Path, content: bytes, allowance: Allowance, depth: int) -> str:
     text = re.sub(r"(?m)^[ \t]*\*\*.*", "", as_text(content))
     return re.sub(
         r"(?im)^[ \t]*\*(include\b.*)",
-        lambda match: _included(path, _parse(match[1])[1]["input"], depth),
+        lambda match: _included(path, _parse(match[1])[1]["input"], allowance, depth),
         text,
     )
 
 
-def _included(path: Path, name: str, depth: int) -> str:
+def _included(path: Path, name: str, allowance: Allowance, depth: int) -> str:
     if depth > 20:
         raise BadMesh(f"{name} includes itself. Correct that")
     file = companion(path, name)
-    return _expanded(file, load(file), depth + 1)
+    allowance.include()
+    return _expanded(file, load(file, allowance), allowance, depth + 1)

@@ -7,19 +7,21 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from dolfinx_amfem.mesh.clean import distinct
 from dolfinx_amfem.mesh.geometry import corners_of_facets
 from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh
 
-from .arrays import TagChoice, as_tags
+from .choice import Choice, as_tags
 from .text import Numbering, as_xml, damaged, load, numbers
 
 _REGIONS = {"_physical_region": 0, "_facet_region": 1}  # as dolfin-convert names them
 
 
-def read_dolfin_xml(
-    path: Path, content: bytes, choose: TagChoice, skip: tuple[bool, bool]
-) -> RawMesh:
-    """Read a mesh, and its region files of cells and of facets unless told to skip them."""
+def read_dolfin_xml(path: Path, content: bytes, choose: Choice, skip: tuple[bool, bool]) -> RawMesh:
+    """Read a mesh and the region files beside it, with the arguments of `read_file`.
+
+    `skip` says whether to leave out the region file of the cells, and that of the facets.
+    """
     root = as_xml(content)
     if (element := next(root.iter("mesh"), None)) is None or element.find("cells") is None:
         if _collections(root):
@@ -53,7 +55,7 @@ def read_dolfin_xml(
         _add_tags(mesh, mesh.blocks[0].nodes, tags)
     if not skip[0] and not any(block.dim == dim and block.tags.count() for block in mesh.blocks):
         arrays = _cell_functions(path, stem, dim, len(cells))
-        if arrays and (chosen := choose(arrays, mesh.notes)):
+        if arrays and (chosen := choose.tags(arrays, mesh.notes)):
             mesh.add(shape, mesh.blocks[0].nodes, chosen[1])
     return mesh
 
@@ -120,8 +122,16 @@ def _add_tags(mesh: RawMesh, cells: np.ndarray, collection: Element) -> None:
         _check_count(len(rows), len(table))
     if (table[:, -1] % 1 != 0).any():
         raise BadMesh("its mesh function has real values, not tags. Save one of type size_t")
-    # DOLFIN gives every facet a value, and so 0 to those without a tag.
-    mesh.add(SIMPLICES[dim], rows, as_tags(table[:, -1], 0 if codim else None))
+    none = 0 if codim and _is_zero_the_default(parts, rows, table[:, -1]) else None
+    mesh.add(SIMPLICES[dim], rows, as_tags(table[:, -1], none))
+
+
+def _is_zero_the_default(facets: np.ndarray, listed: np.ndarray, values: np.ndarray) -> bool:
+    """Whether all facets are listed, and interior ones have 0. Otherwise 0 is a tag like any."""
+    rows = facets.reshape(-1, facets.shape[2])
+    first, kind = distinct(np.concatenate([rows, listed]))
+    is_interior, of_listed = np.bincount(kind[: len(rows)]) > 1, kind[len(rows) :]
+    return len(np.unique(of_listed)) == len(first) and is_interior[of_listed[values == 0]].any()
 
 
 def _check_count(entities: int, values: int) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
 
 from .abaqus import read_abaqus
-from .arrays import TagChoice
+from .choice import Choice
 from .exodus import read_exodus
 from .gmsh import read_gmsh
 from .med import read_med
@@ -85,8 +85,15 @@ def recognise(path: Path, content: bytes) -> str:
     return f"meshio:{other}"
 
 
-def read_file(kind: str, path: Path, content: bytes, choose: TagChoice) -> RawMesh:
-    """Read a file whose format is known. DOLFIN's files depend on each other, and are not here."""
+def read_file(kind: str, path: Path, content: bytes, choose: Choice) -> RawMesh:
+    """Read a file of any format but DOLFIN's, whose tags cannot be read without their mesh.
+
+    Args:
+        kind: The format, from `recognise`.
+        path: The file.
+        content: Its bytes, from `load`.
+        choose: The user's choice of mesh and tags.
+    """
     match kind:
         case "gmsh":
             return read_gmsh(content)
@@ -95,7 +102,7 @@ def read_file(kind: str, path: Path, content: bytes, choose: TagChoice) -> RawMe
         case "vtu":
             return read_vtu(path, content, choose)
         case "abaqus":
-            return read_abaqus(path, content)
+            return read_abaqus(path, content, choose)
         case "med":
             return read_med(path, choose)
         case "exodus":
@@ -105,8 +112,7 @@ def read_file(kind: str, path: Path, content: bytes, choose: TagChoice) -> RawMe
         case "medit":
             return read_medit(content)
         case "su2":
-            return read_su2(content)
+            return read_su2(content, choose)
         case "tetgen":
             return read_tetgen(path)
-    name = path.name.lower().removesuffix(".gz")
-    return read_with_meshio(name, content, kind.removeprefix("meshio:"), choose)
+    return read_with_meshio(path, content, kind.removeprefix("meshio:"), choose)

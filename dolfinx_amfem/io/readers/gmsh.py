@@ -55,7 +55,7 @@ class _Numbers:
 
 
 def read_gmsh(content: bytes) -> RawMesh:
-    """Parse decoded content."""
+    """The mesh in the content of a file, with its physical groups."""
     sections = _sections(content)
     is_parametric = "ParametricNodes" in sections
     if is_parametric:
@@ -92,7 +92,7 @@ def read_gmsh(content: bytes) -> RawMesh:
     position = Numbering(numbers)
     blocks = [block._replace(nodes=position(block.nodes)) for block in blocks]
     names = _names(sections.get("PhysicalNames", b""), blocks)
-    mesh = RawMesh(points, blocks, names, notes=notes)
+    mesh = RawMesh(points, blocks, names, notes=notes, is_from_gmsh=True)
     if mesh.names and version.startswith("2") and not any(b.tags.count() for b in blocks):
         mesh.names = {}
         mesh.notes.append(
@@ -148,7 +148,7 @@ def _parametric_nodes_2(
     count, _, rest = body.lstrip().partition(b"\n")
     head = [("n", binary["int"]), ("x", binary["float"], 3), ("entity", binary["int"], 2)]
     runs, position, left = [np.empty(0, head)], 0, int(count)
-    while left:
+    while left > 0:
         dim = np.frombuffer(rest, head, 1, position)["entity"][0, 0]
         record = np.dtype([*head, ("u", binary["float"], (dim % 3,))])
         run = np.frombuffer(
@@ -160,7 +160,7 @@ def _parametric_nodes_2(
 
 
 def _elements_2(body: bytes, binary: dict[str, np.dtype] | None) -> list[Block]:
-    """Each element has a header, or each batch in a binary file. Like ones are read at once."""
+    """A header precedes each element, or each binary batch. Equal headers are read at once."""
     declared, _, rest = body.lstrip().partition(b"\n")
     values, blocks, left = _Numbers(rest, binary).rest("int").astype(np.int64), [], int(declared)
     while left > 0 and len(values) >= 4:

@@ -7,14 +7,18 @@ import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh
 
-from .isolated import ReaderFailed, read_isolated
+from .isolated import ReaderFailed, TooLarge, read_isolated
+from .limits import Allowance
 from .text import as_text, damaged
 
 
 def read_hdf5(reader: str, path: Path, request: Any) -> dict[str, np.ndarray]:
-    """What the reader "datasets" or "tree" of isolated.py finds."""
+    """What the `reader` "datasets" or "tree" of isolated.py finds in a file for a `request`."""
+    allowance = Allowance(path)
     try:
-        return read_isolated(reader, path, request)
+        return read_isolated(reader, path, request, allowance.most_bytes)
+    except TooLarge:
+        raise allowance.too_large() from None
     except ReaderFailed as error:
         if "truncated" in str(error):
             raise damaged(f"{path.name} is shorter than it declares") from error

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
 
-from .arrays import TagChoice
+from .choice import Choice
 from .hdf5 import padded_names, read_hdf5
 
 _SHAPES = {
@@ -30,22 +30,28 @@ _SHAPES = {
 }
 
 
-def read_med(path: Path, choose: TagChoice) -> RawMesh:
-    """Read the file's one mesh, with its groups of elements and of nodes."""
-    file = read_hdf5("tree", path, "ENS_MAA|FAS|CHA/.*/MAI")
-    steps = [key.removesuffix("/NOE/COO") for key in file if key.endswith("/NOE/COO")]
-    if len(steps) != 1:
-        raise BadMesh(f"it holds {len(steps)} unstructured meshes. Export one to a file of its own")
-    step = steps[0]
-    name = step.split("/")[1]
-    mesh = RawMesh(file[f"{step}/NOE/COO"].reshape(int(file[f"ENS_MAA/{name}@ESP"]), -1).T)
+def read_med(path: Path, choose: Choice) -> RawMesh:
+    """Read one mesh of a file of version 2 to 4, with its groups of elements and of nodes."""
+    file = read_hdf5("tree", path, "ENS_MAA|FAS|CHA/[^/]*$|CHA/.*/MAI")
+    steps: dict[str, list[str]] = {}  # since version 3, a mesh has a folder for each time step
+    for key in file:
+        if key.startswith("ENS_MAA/") and key.endswith("/NOE/COO"):
+            steps.setdefault(key.split("/")[1].strip(), []).append(key.removesuffix("/NOE/COO"))
+    if not steps:
+        raise BadMesh("it holds no unstructured mesh. Convert the mesh to one, and save it again")
+    step, *later = steps[choose.mesh(steps)]
+    name, coordinates = step.split("/")[1], file[f"{step}/NOE/COO"]
+    mesh = RawMesh(coordinates.reshape(-1, int(file[f"{step}/NOE/COO@NBR"])).T)
+    if later:
+        mesh.notes.append(f"Its mesh changes in {len(later) + 1} steps. The first is read.")
     groups = {
-        int(file[key.removesuffix("/GRO/NOM") + "@NUM"]): padded_names(file[key])
+        int(file[key.removesuffix("/GRO/NOM") + "@NUM"]): _names(file[key])
         for key in file
         if key.endswith("/GRO/NOM") and key.startswith((f"FAS/{name}/", f"ENS_MAA/{name}/"))
     }
     blocks, kinds = [], []
-    for key in [key for key in file if key.startswith(f"{step}/MAI/") and key.endswith("/NOD")]:
+    folders = tuple(f"{step}/{entities}/" for entities in ("MAI", "FAC", "ARE"))
+    for key in [key for key in file if key.startswith(folders) and key.endswith("/NOD")]:
         kind = key.split("/")[-2]
         shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
         if shape is None:
@@ -54,10 +60,10 @@ def read_med(path: Path, choose: TagChoice) -> RawMesh:
         families = file.get(key.removesuffix("NOD") + "FAM", np.zeros(len(nodes), int))
         blocks.append((shape, nodes, families))
         kinds.append(kind)
-    arrays = _fields(file, kinds, [len(nodes) for _, nodes, _ in blocks])
+    arrays = _fields(file, name, kinds, [len(nodes) for _, nodes, _ in blocks])
     if any(families.any() for *_, families in blocks):
         arrays["cell_tags"] = np.concatenate([families for *_, families in blocks])
-    name, tags = choose(arrays, mesh.notes) or ("", np.ma.masked_all(1))
+    name, tags = choose.tags(arrays, mesh.notes) or ("", np.ma.masked_all(1))
     for shape, nodes, families in blocks:
         if name in ("", "cell_tags"):
             mesh.add(shape, nodes, np.ma.masked_where(np.isin(families, [0, *groups]), families))
@@ -77,14 +83,23 @@ def read_med(path: Path, choose: TagChoice) -> RawMesh:
     return mesh
 
 
+def _names(characters: np.ndarray) -> list[str]:
+    """Names of 80 bytes each. Version 2 has them in one string, with a closing zero."""
+    flat = np.frombuffer(characters.tobytes(), np.uint8)
+    rows = np.pad(flat, (0, -len(flat) % 80)).reshape(-1, 80)
+    return [name for name in padded_names(rows) if name]
+
+
 def _fields(
-    file: dict[str, np.ndarray], kinds: list[str], sizes: list[int]
+    file: dict[str, np.ndarray], mesh_name: str, kinds: list[str], sizes: list[int]
 ) -> dict[str, np.ndarray]:
-    """The fields that have one value for every element."""
+    """The fields of a mesh that have one value for every element."""
     parts: dict[str, dict[str, np.ndarray]] = {}
     for key, values in file.items():
         if match := re.fullmatch(r"CHA/([^/]+)/[^/]+/MAI\.(\w+)/MED_NO_PROFILE_INTERNAL/CO", key):
-            parts.setdefault(match[1], {})[match[2]] = values
+            owner = padded_names(file.get(f"CHA/{match[1]}@MAI", np.array(b"")).reshape(1))
+            if owner[0] in ("", mesh_name.strip()):
+                parts.setdefault(match[1], {})[match[2]] = values
     return {
         name: np.concatenate([found[kind] for kind in kinds])
         for name, found in parts.items()

@@ -13,9 +13,10 @@ _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 8: "he
 
 
 def read_netgen(content: bytes) -> RawMesh:
-    """Read the mesh, and leave the geometry that may follow it."""
+    """Read the mesh, but not the geometry that may follow it."""
     text = re.sub(r"(?m)^[ \t]*#.*", "", as_text(content)).partition("\nendmesh")[0]
-    parts = re.split(r"(?m)^[ \t]*([a-zA-Z]\w*)[ \t]*$", text)
+    # Any word ends a section: some releases write the headings of columns without a "#".
+    parts = re.split(r"(?m)^[ \t]*([a-zA-Z]\w*)(?:[ \t]+[^\d\s].*)?", text)
     sections = {
         k: v.strip().partition("\n")[::2] for k, v in zip(parts[1::2], parts[2::2], strict=True)
     }

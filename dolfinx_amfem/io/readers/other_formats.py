@@ -1,4 +1,4 @@
-"""The formats that are left to meshio, whose result is held against what the file declares."""
+"""The formats that are left to meshio, whose count of elements is checked against the file's."""
 
 import re
 import tempfile
@@ -8,8 +8,9 @@ import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
 
-from .arrays import TagChoice
-from .isolated import ReaderFailed, read_isolated
+from .choice import Choice
+from .isolated import ReaderFailed, TooLarge, read_isolated
+from .limits import Allowance
 from .text import as_text
 
 _SHAPES = {"vertex": "point", "tetra": "tetrahedron", "quad": "quadrilateral", "wedge": "prism"}
@@ -20,6 +21,7 @@ _STARTS = {
     "obj": rb"(?m)^[ \t]*f\s",
 }
 _IN_PARTS = ("tecplot", "flac3d", "mdpa", "permas", "cgns", "h5m")  # of which meshio may skip some
+_CONVERT = "If another program opens it, save it from there as .msh or .vtu"
 
 
 def meshio_format(ending: str) -> str | None:
@@ -30,19 +32,19 @@ def meshio_format(ending: str) -> str | None:
     return None if name == "svg" else name
 
 
-def read_with_meshio(name: str, content: bytes, kind: str, choose: TagChoice) -> RawMesh:
-    """Read the content of a file of this name in one of meshio's formats."""
+def read_with_meshio(path: Path, content: bytes, kind: str, choose: Choice) -> RawMesh:
+    """Read a file in the format that meshio calls `kind`, with the arguments of `read_file`."""
+    allowance = Allowance(path)
     if b"\0" not in content:
         content = _as_meshio_wants(as_text(content), kind).encode()
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, name.lower())).write_bytes(content)
+        (copy := Path(folder, path.name.lower().removesuffix(".gz"))).write_bytes(content)
         try:
-            arrays = read_isolated("meshio", copy, kind)
+            arrays = read_isolated("meshio", copy, kind, allowance.most_bytes)
+        except TooLarge:
+            raise allowance.too_large() from None
         except ReaderFailed as error:
-            raise BadMesh(
-                f"meshio fails to read it as {kind} ({error}). If Gmsh or ParaView opens it, save "
-                "it from there as .msh or .vtu"
-            ) from error
+            raise BadMesh(f"meshio fails to read it as {kind} ({error}). {_CONVERT}") from error
     if arrays.get("node/nastran:ref", np.zeros(1)).any():
         raise BadMesh(
             "its nodes are in coordinate systems of their own. Export them in the basic one"
@@ -64,7 +66,7 @@ def read_with_meshio(name: str, content: bytes, kind: str, choose: TagChoice) ->
     _check_count(mesh, content, kind, int(ends[-1]))
 
     whole = {label: np.concatenate([*parts.values()]) for label, parts in found["data"].items()}
-    chosen = choose({k: v for k, v in whole.items() if len(v) == ends[-1]}, mesh.notes)
+    chosen = choose.tags({k: v for k, v in whole.items() if len(v) == ends[-1]}, mesh.notes)
     for block, shape, nodes in blocks:
         mesh.add(shape, nodes, chosen[1][ends[block] : ends[block + 1]] if chosen else None)
     for number, (label, sets) in enumerate(found["set"].items(), start=mesh.free_number()):
@@ -99,7 +101,4 @@ def _check_count(mesh: RawMesh, content: bytes, kind: str, count: int) -> None:
             "Check that number, or convert the file to .msh or .vtu."
         )
     if count < declared:
-        raise BadMesh(
-            f"it declares {declared} elements, of which meshio reads {count}. If Gmsh or ParaView "
-            "opens it, save it from there as .msh or .vtu"
-        )
+        raise BadMesh(f"it declares {declared} elements, of which meshio reads {count}. {_CONVERT}")

@@ -34,7 +34,7 @@ def join(pieces: Sequence[RawMesh], identities: np.ndarray | None = None) -> Raw
 
 
 def take_tags(mesh: RawMesh, dim: int, files: Sequence[tuple[str, RawMesh]]) -> None:
-    """Replace the groups of a dimension by those of other files, which are given by name.
+    """Replace the groups of dimension `dim` in `mesh` by those in `files`: names and contents.
 
     Elements that come without any tag are one group, named after their file.
     """

@@ -4,23 +4,24 @@ import re
 
 import numpy as np
 
-from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
+from dolfinx_amfem.mesh.raw import RawMesh
 
+from .choice import Choice
 from .text import Rows, as_text, damaged
 from .vtu import SHAPES
 
 _SIZES = {1: 1, 3: 2, 5: 3, 9: 4, 10: 4, 12: 8, 13: 6, 14: 5}  # by VTK's cell type
 
 
-def read_su2(content: bytes) -> RawMesh:
-    """Markers are numbered from 1, in the order of the file."""
-    parts = re.split(r"(?m)^[ \t]*([A-Z]\w*)[ \t]*=(.*)", re.sub(r"%.*", "", as_text(content)))
+def read_su2(content: bytes, choose: Choice) -> RawMesh:
+    """Read one zone. Zones and markers are numbered from 1, in the order of the file."""
+    zones = re.split(r"(?m)^(?=[ \t]*NDIME\b)", text := re.sub(r"%.*", "", as_text(content)))[1:]
+    number = int(choose.mesh([str(i + 1) for i in range(max(len(zones), 1))]))
+    parts = re.split(r"(?m)^[ \t]*([A-Z]\w*)[ \t]*=(.*)", zones[number - 1] if zones[1:] else text)
     keys, values, bodies = parts[1::3], [value.strip() for value in parts[2::3]], parts[3::3]
-    if keys.count("NPOIN") > 1:
-        raise BadMesh("it holds several zones. Write the one you want to a file of its own")
     found = dict(zip(keys, values, strict=True))
-    if not {"NDIME", "NPOIN", "NELEM"} <= found.keys():
-        raise damaged("it lacks NDIME, NPOIN or NELEM")
+    if any(keys.count(key) != 1 for key in ("NDIME", "NPOIN", "NELEM")):
+        raise damaged("it lacks or repeats NDIME, NPOIN or NELEM")
     if keys.count("MARKER_ELEMS") != int(found.get("NMARK", 0)):
         raise damaged("it has not the number of markers it declares")
     mesh, name = RawMesh(np.empty((0, 3))), ""

@@ -3,6 +3,8 @@
 import codecs
 import errno
 import gzip
+import io
+import os
 import re
 import unicodedata
 import warnings
@@ -13,6 +15,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh
+
+from .limits import Allowance
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,18 +32,21 @@ def damaged(cause: str) -> BadMesh:
     return BadMesh(f"{cause}, so it is cut off or damaged. Copy or save it again")
 
 
-def load(path: Path) -> bytes:
-    """The content, unpacked, and without a byte-order mark, UTF-16 or lines that end in CR."""
+def load(path: Path, allowance: Allowance | None = None) -> bytes:
+    """The content, unpacked, and without a byte-order mark, UTF-16 or lines that end in CR.
+
+    A file that another names counts against the `allowance` of that one.
+    """
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, "The mesh file is missing; check the path", str(path))
     if not path.is_file():
         raise BadMesh("it is not a regular file. Name the mesh file itself")
-    content = path.read_bytes()
+    content, allowance = path.read_bytes(), allowance or Allowance(path)
+    allowance.add_file(path)
     if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise damaged(f"it cannot be unpacked ({error})") from error
+        content = _gunzipped(content, allowance)
+    else:
+        allowance.unpack(len(content))
     encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)]
     encodings += [name for start, name in _UNMARKED.items() if re.match(start, content)]
     if encodings:
@@ -53,11 +60,23 @@ def load(path: Path) -> bytes:
     return content
 
 
+def _gunzipped(content: bytes, allowance: Allowance) -> bytes:
+    try:
+        # gzip states its size only modulo 4 GiB, so a first pass measures it and keeps nothing.
+        with gzip.open(io.BytesIO(content)) as stream:
+            while part := stream.read(2**20):
+                allowance.unpack(len(part))
+            stream.seek(0)
+            return stream.read()
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise damaged(f"it cannot be unpacked ({error})") from error
+
+
 def companion(path: Path, name: str) -> Path:
     """A file that another names, perhaps by its path on the machine that wrote it."""
     name = name.replace("\\", "/")
     for candidate in (path.parent / name, path.parent / Path(name).name):
-        if candidate.is_file():
+        if os.path.isfile(candidate):  # unlike Path.is_file, False for too long a name
             return candidate
     raise BadMesh(f"its data file {name} is missing. Put that beside it")
 
@@ -85,7 +104,7 @@ def as_xml(content: bytes) -> ElementTree.Element:
 
 
 def numbers(text: str | bytes, dtype: type = float) -> np.ndarray:
-    """The numbers that blanks part."""
+    """The numbers in a text, which are separated by white space."""
     if not text or text.isspace():
         return np.empty(0, dtype)
     with warnings.catch_warnings():
@@ -124,7 +143,7 @@ class Rows:
         return len(self._starts)
 
     def take(self, first: int, count: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """So many columns from the first on, of some or all rows."""
+        """`count` columns from the column `first` on, of some or all `rows`."""
         if (self.widths[rows] < first + count).any():
             raise damaged("a line has too few numbers")
         return self._values[self._starts[rows, None] + first + np.arange(count)]
@@ -152,7 +171,7 @@ class Numbering:
 
 
 def leading_like_rows(table: np.ndarray) -> int:
-    """How many leading rows equal the first, at a cost in proportion to that."""
+    """How many leading rows equal the first. The time is in proportion to that count."""
     window = 64
     while not (differs := (table[:window] != table[0]).any(axis=1)).any() and window < len(table):
         window *= 8

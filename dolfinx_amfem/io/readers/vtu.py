@@ -8,16 +8,17 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
 
-from .arrays import TagChoice
+from .choice import Choice
+from .limits import Allowance
 from .pieces import join
 from .text import as_xml, companion, damaged, load, numbers
 
@@ -37,9 +38,9 @@ _CODES = {
 SHAPES = {code: shape for shape, codes in _CODES.items() for code in codes}
 """The shape of each of VTK's cell types."""
 
-_UNPACK: dict[str, Callable[[bytes], bytes]] = {
-    "vtkZLibDataCompressor": zlib.decompress,
-    "vtkLZMADataCompressor": lzma.decompress,
+_UNPACKERS: dict[str, Callable[[], Any]] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lambda: lzma.LZMADecompressor(memlimit=2**28),
 }
 _GLOBAL_IDS = re.compile("global_?(point|node)?_?ids?", re.IGNORECASE)
 
@@ -51,9 +52,9 @@ class _Piece(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def read_vtu(path: Path, content: bytes, choose: TagChoice) -> RawMesh:
+def read_vtu(path: Path, content: bytes, choose: Choice) -> RawMesh:
     """Read all pieces, and join them at their common points."""
-    pieces = list(_pieces(path, content))
+    pieces = list(_pieces(path, content, Allowance(path)))
     if not pieces:
         raise BadMesh("it has no cells. Check how it was written")
     notes: list[str] = []
@@ -62,7 +63,7 @@ def read_vtu(path: Path, content: bytes, choose: TagChoice) -> RawMesh:
         notes.append(f"The arrays {partial} are left out, since only some pieces have them.")
     whole = {name: np.concatenate([piece.arrays[name] for piece in pieces]) for name in common}
     ends = np.cumsum([len(piece.cells["types"]) for piece in pieces])
-    chosen = choose(whole, notes)
+    chosen = choose.tags(whole, notes)
     tags = chosen[1] if chosen else np.ma.masked_all(ends[-1], np.int64)
     identities = [piece.identities for piece in pieces if piece.identities is not None]
     mesh = join(
@@ -95,13 +96,17 @@ def _mesh(piece: _Piece, tags: np.ndarray) -> RawMesh:
     return mesh
 
 
-def _pieces(path: Path, content: bytes) -> Iterator[_Piece]:
-    file = _File(content)
+def _pieces(
+    path: Path, content: bytes, allowance: Allowance, is_piece: bool = False
+) -> Iterator[_Piece]:
+    file = _File(content, allowance)
     kind = file.root.get("type")
     if kind == "PUnstructuredGrid":
-        for piece in file.root.iter("Piece"):
-            source = companion(path, piece.attrib["Source"])
-            yield from _pieces(source, load(source))
+        if is_piece:
+            raise damaged(f"its piece {path.name} is a list of pieces itself")
+        for name in dict.fromkeys(piece.attrib["Source"] for piece in file.root.iter("Piece")):
+            source = companion(path, name)
+            yield from _pieces(source, load(source, allowance), allowance, is_piece=True)
     elif kind == "UnstructuredGrid":
         for piece in file.root.iter("Piece"):
             if int(piece.attrib["NumberOfCells"]):
@@ -116,8 +121,8 @@ def _pieces(path: Path, content: bytes) -> Iterator[_Piece]:
 class _File:
     """The XML of a file, and the arrays in it."""
 
-    def __init__(self, content: bytes) -> None:
-        self._appended, self._is_raw = b"", False
+    def __init__(self, content: bytes, allowance: Allowance) -> None:
+        self._appended, self._is_raw, self._allowance = b"", False, allowance
         if start := re.search(rb"<AppendedData([^>]*)>\s*_", content):  # what follows is not XML
             self._appended, self._is_raw = content[start.end() :], b"raw" in start[1]
             content = content[: start.start()] + b"</VTKFile>"
@@ -127,7 +132,7 @@ class _File:
         self._compressor = self.root.get("compressor")
 
     def piece(self, piece: Element) -> _Piece:
-        """The arrays of a piece, held against the sizes that it declares."""
+        """The arrays of a piece, checked against the sizes that it declares."""
         num_points, num_cells = (int(piece.attrib[f"NumberOf{k}"]) for k in ("Points", "Cells"))
         cells = {
             name: self._array(item, None if name == "connectivity" else num_cells).ravel()
@@ -178,20 +183,29 @@ class _File:
         word = self._size.itemsize
         count = int(np.frombuffer(first(word), self._size)[0])
         if not self._compressor:
-            return first(word + count)[word:]
-        if self._compressor not in _UNPACK:
+            values = first(word + count)[word:]
+            self._allowance.unpack(count)  # many arrays may name the same offset
+            return values
+        if self._compressor not in _UNPACKERS:
             raise BadMesh(f"it is packed by {self._compressor}. Save it with ZLib or no compressor")
-        sizes = np.frombuffer(first((3 + count) * word), self._size)[3:]
-        ends = np.cumsum([(3 + count) * word, *sizes.tolist()])
-        packed = first(int(ends[-1]))
-        try:
-            return b"".join(_UNPACK[self._compressor](packed[a:b]) for a, b in pairwise(ends))
-        except (zlib.error, lzma.LZMAError) as error:
-            raise damaged(f"an array cannot be unpacked ({error})") from error
+        _, full, last, *sizes = np.frombuffer(first((3 + count) * word), self._size).tolist()
+        ends = list(accumulate(sizes, initial=(3 + count) * word))
+        packed, blocks = first(ends[-1]), []
+        unpacked = [*[full] * (count - 1), last or full][:count]
+        self._allowance.unpack(sum(map(abs, unpacked)))
+        for (start, end), size in zip(pairwise(ends), unpacked, strict=True):
+            unpacker = _UNPACKERS[self._compressor]()
+            try:
+                blocks.append(unpacker.decompress(packed[start:end], abs(size) + 1))
+            except (zlib.error, lzma.LZMAError) as error:
+                raise damaged(f"an array cannot be unpacked ({error})") from error
+            if not unpacker.eof:
+                raise damaged("an array does not unpack to the size it declares")
+        return b"".join(blocks)
 
 
 def _from_base64(data: memoryview, count: int) -> bytes:
-    """At least the first bytes. A header may be encoded by itself, and so end in padding."""
+    """Decode `count` bytes or a few more. A header may be encoded apart, and end in padding."""
     text = bytes(data[: (count + 2) // 3 * 4 + 4]).partition(b"<")[0].rstrip()
     parts = re.findall(rb"[^=]+=*", text[: len(text) // 4 * 4])
     return b"".join(map(base64.b64decode, parts))

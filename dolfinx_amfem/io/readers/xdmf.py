@@ -4,7 +4,9 @@ DOLFINx puts tags in grids of their own, which meshio refuses; its own reader mu
 of the grids and aborts on some bad files.
 """
 
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh, dimension
 
-from .arrays import TagChoice
+from .choice import Choice
 from .pieces import join
 from .text import as_xml, damaged, leading_like_rows
 from .xdmf_data import HeavyData
@@ -40,45 +42,104 @@ _BY_NAME = {name: (shape, size) for name, shape, size in _TYPES.values()}
 type _Elements = list[tuple[str, np.ndarray]]
 
 
-def read_xdmf(path: Path, content: bytes, choose: TagChoice) -> RawMesh:
-    """Read the grids that have points, and the tags of all grids that refer to those."""
+@dataclass
+class _Part:
+    """Points, and the grids that use them.
+
+    Attributes:
+        whole: The spatial collection of which it is a piece, or else its first grid.
+    """
+
+    whole: Element
+    points: np.ndarray
+    grids: dict[Element, _Elements]
+
+    @property
+    def dim(self) -> int:
+        return max(map(_dimension, self.grids.values()))
+
+
+def read_xdmf(path: Path, content: bytes, choose: Choice) -> RawMesh:
+    """Read the grids of one mesh, and the tags of all grids that refer to its points."""
     root = as_xml(content)
-    grids = list(_grids(root))
+    for grid in root.iter("Grid"):
+        grid[:] = [child for child in grid if not _is_placeholder(child)]
+    grids = dict(_grids(root, None))
     if not grids:
         raise BadMesh("it has no grid with a topology, so it holds no mesh")
     wanted = [e for g in grids for e in (*g.findall("Geometry"), g.find("Topology"), *_arrays(g))]
     data = HeavyData(path, root, [element for element in wanted if element is not None])
 
-    meshes: list[tuple[RawMesh, list[Element]]] = []
-    for grid in grids:
-        geometry = grid.find("Geometry")
-        points = np.empty((0, 3)) if geometry is None else _points(geometry, data)
-        same = [
-            own for mesh, own in meshes if geometry is None or np.array_equal(mesh.points, points)
-        ]
-        if same:
-            same[-1].append(grid)
+    parts: list[_Part] = []
+    for grid, whole in grids.items():
+        elements = _topology(data.resolved(grid.findall("Topology")[0]), data)
+        if (geometry := grid.find("Geometry")) is None:
+            _included_part(grid, parts).grids[grid] = elements
+            continue
+        points = _points(geometry, data)
+        same = [part for part in parts if np.array_equal(part.points, points)]
+        # Grids on the same points are one mesh, unless the user names one of them.
+        if same and not (
+            _dimension(elements) == same[-1].dim
+            and {whole.get("Name", ""), same[-1].whole.get("Name", "")} > {choose.mesh_name}
+        ):
+            same[-1].grids[grid] = elements
         else:
-            meshes.append((RawMesh(points), [grid]))
-    for mesh, own in meshes:
-        _add_grids(mesh, own, data, choose)
-    pieces = set(root.iterfind(".//Grid[@CollectionType='Spatial']//Grid"))
-    dim = max(mesh.dim for mesh, _ in meshes)
-    wholes = [own[0] for mesh, own in meshes if mesh.dim == dim]
-    if len(wholes) > 1 and not pieces.issuperset(wholes):
-        raise BadMesh("it holds several meshes. Write the one you want to a file of its own")
-    return join([mesh for mesh, _ in meshes])
+            parts.append(_Part(whole, points, {grid: elements}))
+    return join([_mesh(part, data, choose) for part in _chosen(parts, choose)])
 
 
-def _grids(parent: Element) -> Iterator[Element]:
-    """The grids with a topology. Of a series the first and the last, to see if its mesh changes."""
+def _is_placeholder(element: Element) -> bool:
+    """The XDMF library gives each collection an empty topology and geometry."""
+    is_empty = len(element) == 0 and "Reference" not in element.attrib
+    kind = element.get(f"{element.tag}Type", element.get("Type", "None")).lower()
+    return element.tag in ("Topology", "Geometry") and is_empty and kind in ("none", "notopology")
+
+
+def _grids(parent: Element, spatial: Element | None) -> Iterator[tuple[Element, Element]]:
+    """Each grid with a topology, and its outermost spatial collection or else itself again."""
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
-    if parent.get("CollectionType") == "Temporal":
+    kind = parent.get("CollectionType", "Spatial" * (parent.get("GridType") == "Collection"))
+    if kind.lower() == "temporal":  # the first and the last step show whether the mesh changes
         children = children[:1] + children[1:][-1:]
+    elif kind.lower() == "spatial" and spatial is None:
+        spatial = parent
     for child in children:
         if child.tag == "Grid" and child.find("Topology") is not None:
-            yield child
-        yield from _grids(child)
+            yield child, child if spatial is None else spatial
+        yield from _grids(child, spatial)
+
+
+def _included_part(grid: Element, parts: list[_Part]) -> _Part:
+    """The part whose points a grid has by XInclude: the one that it names, or else the last."""
+    if not parts:
+        raise BadMesh(
+            "a grid has no points. If it holds tags, pass the file as facets= or cells= with its "
+            "mesh"
+        )
+    pointers = " ".join(child.get("xpointer", "") for child in grid)
+    names = re.findall(r"""@Name=["'](.*?)["']""", pointers)
+    return [parts[-1], *(p for p in parts if any(g.get("Name") in names for g in p.grids))][-1]
+
+
+def _chosen(parts: list[_Part], choose: Choice) -> list[_Part]:
+    """The parts of one mesh. Those of lower dimension are its facets, if it has no rival."""
+    dim = max(part.dim for part in parts)
+    wholes = [*dict.fromkeys(p.whole for p in parts if p.dim == dim)]
+    wholes = [
+        *dict.fromkeys(
+            [*wholes, *(p.whole for p in parts if p.whole.get("Name", "") == choose.mesh_name)]
+        )
+    ]
+    names = [whole.get("Name", "") for whole in wholes]
+    if len(set(names)) < len(names):
+        names = [f"{name} {number}".strip() for number, name in enumerate(names, start=1)]
+    whole = wholes[names.index(choose.mesh(names))]
+    return [part for part in parts if part.whole is whole or len(wholes) == 1]
+
+
+def _dimension(elements: _Elements) -> int:
+    return max((dimension(shape) for shape, _ in elements), default=0)
 
 
 def _arrays(grid: Element) -> list[Element]:
@@ -100,15 +161,14 @@ def _points(geometry: Element, data: HeavyData) -> np.ndarray:
     return data(geometry)[0].reshape(-1, len(kind))
 
 
-def _add_grids(mesh: RawMesh, grids: list[Element], data: HeavyData, choose: TagChoice) -> None:
-    # The arrays of grids whose largest elements are alike compete for being the tags.
+def _mesh(part: _Part, data: HeavyData, choose: Choice) -> RawMesh:
+    mesh = RawMesh(part.points)
+    # For each dimension the tags are one of the arrays on the grids of that dimension.
     rivals: dict[int, dict[str, tuple[_Elements, np.ndarray]]] = {}
-    for grid in grids:
-        blocks = _topology(data.resolved(grid.findall("Topology")[0]), data)
+    for grid, blocks in part.grids.items():
         for shape, nodes in blocks:
             mesh.add(shape, nodes)
-        dim = max((dimension(shape) for shape, _ in blocks), default=0)
-        count = sum(len(nodes) for _, nodes in blocks)
+        dim, count = _dimension(blocks), sum(len(nodes) for _, nodes in blocks)
         for attribute in _arrays(grid) if count else ():
             name, values = attribute.get("Name", ""), data(attribute)[0]
             if values.size % count:
@@ -123,11 +183,12 @@ def _add_grids(mesh: RawMesh, grids: list[Element], data: HeavyData, choose: Tag
             else:
                 found[name] = blocks, values
     for found in rivals.values() or [{}]:
-        if chosen := choose({name: values for name, (_, values) in found.items()}, mesh.notes):
+        if chosen := choose.tags({name: values for name, (_, values) in found.items()}, mesh.notes):
             name, tags = chosen
             for shape, nodes in found[name][0]:
                 mesh.add(shape, nodes, tags[: len(nodes)])
                 tags = tags[len(nodes) :]
+    return mesh
 
 
 def _topology(topology: Element, data: HeavyData) -> _Elements:
@@ -155,6 +216,8 @@ def _mixed(values: np.ndarray) -> _Elements:
         _, shape, size = _TYPES[values[0]]
         header = 2 if values[0] <= 3 else 1  # these types state their number of nodes
         size = int(values[1]) if header == 2 else size
+        if not 0 < size <= len(values) - header:
+            raise damaged("an element has not the number of nodes it declares")
         table = values[: len(values) // (header + size) * (header + size)].reshape(
             -1, header + size
         )

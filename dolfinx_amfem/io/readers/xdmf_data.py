@@ -1,5 +1,6 @@
 """The arrays of an XDMF file, which stand in it or in files beside it."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,7 +32,7 @@ class HeavyData:
             self._stored |= read_hdf5("datasets", file, request)
 
     def __call__(self, parent: Element) -> list[np.ndarray]:
-        """The arrays of one of those elements."""
+        """The arrays of one of the `parents`."""
         return [self._array(item) for item in self._items(parent)]
 
     def _items(self, parent: Element) -> list[Element]:
@@ -62,9 +63,14 @@ class HeavyData:
         else:
             order = ">" if item.get("Endian") == "Big" else "<"
             dtype = order + (kind or "f") + item.get("Precision", "4")
-            file, count = companion(self._path, text), int(np.prod(shape))
-            values = np.fromfile(file, dtype, count, offset=int(item.get("Seek", 0)))
-        if shape and values.size != np.prod(shape):
+            if (packing := item.get("Compression", "Raw")) != "Raw":
+                raise BadMesh(f"an array is packed by {packing}. Save it as HDF5, or unpacked")
+            file, start = companion(self._path, text), int(item.get("Seek", 0))
+            size = math.prod(shape) * np.dtype(dtype).itemsize
+            if not 0 <= start <= start + size <= file.stat().st_size:
+                raise damaged(f"{file.name} is shorter than declared")
+            values = np.fromfile(file, dtype, math.prod(shape), offset=start)
+        if shape and values.size != math.prod(shape):
             raise damaged("an array has not the size it declares")
         return values.reshape(shape or values.shape)
 

@@ -81,6 +81,11 @@ RIGHT_RESULTS = {
     "exodus.exo": (2, 1, {1: BOTH}, {}),
     "gmsh22_parametric.msh": (8, 2, STRIP, {"inlet": LEFT, "outlet": (1, 2)}),
     "gmsh_export.bdf": (8, 2, {1: (1, 0.5), 2: (1, 1.5)}, {4: LEFT, 6: (1, 2)}),
+    "collection_without_geometry.xmf": (2, 1, {}, {}),
+    "med2.med": (2, 1, {}, {}),
+    "bare_heading.vol": (1, 1 / 6, {1: (1 / 6, 0.25)}, {1: (0.5, 1 / 3)}),
+    "fluid_tetrahedron.inp": (1, 1 / 6, {"water": (1 / 6, 0.25)}, {}),
+    "wall_is_zero.xml": (1, 0.5, {}, {0: (2**0.5, 0.5), 1: LEFT}),
 }
 
 
@@ -144,8 +149,9 @@ CARDS = "GRID,1,{},0.,0.,0.\nGRID,2,,1.,0.,0.\nGRID,3,,1.,1.,0.\nCTRIA3,1,1,1,2,
         ("a_inp", SQUARE + "*Ngen\n1,4\n", "NGEN"),
         ("a_inp", SQUARE + "*Include, input=more.inp\n", r"more\.inp is missing"),
         ("a_inp", SQUARE.replace("CPS3", "U1"), "type U1"),
+        ("a_inp", SQUARE + "*Elset, elset=a, generate\n1, 2, 0\n", "step of 0"),
         ("a_inp", SQUARE.replace("4,0,1", "4,0,<h>"), "word in place of a number"),
-        ("a_su2", "NZONE= 2\n" + 2 * "NDIME= 2\nNPOIN= 0\n", "several zones"),
+        ("a_su2", "NZONE= 2\n" + 2 * "NDIME= 2\nNPOIN= 0\n", r"several meshes.*mesh=.*'1', '2'"),
         ("a_bdf", CARDS.format(7, ""), "coordinate systems"),
         ("a_bdf", CARDS.format("", "CTRIAX,2,1,1,2,3\n"), "declares 2 elements"),
     ],
@@ -462,6 +468,101 @@ def test_what_is_dropped_is_pointed_out(tmp_path, more, message):
     with pytest.warns(UserWarning) as caught:
         amfem.read_domain(written(tmp_path, a_inp=SQUARE + more))
     assert any(message in str(warning.message) for warning in caught)
+
+
+def test_f3d4_is_a_face_where_abaqus_has_a_cavity(tmp_path):
+    text = (FAULTS / "fluid_tetrahedron.inp").read_text().replace("F3D4", "C3D4")
+    text += "*Node\n5,1,1,0\n*Element,type=F3D4\n2,1,2,5,3\n*Fluid Property, elset=cavity\n"
+    with pytest.warns(UserWarning, match="F3D4 are left out"):
+        check(
+            amfem.read_domain(written(tmp_path, a_inp=text)),
+            *RIGHT_RESULTS["fluid_tetrahedron.inp"],
+        )
+
+
+def test_zero_is_a_tag_of_dolfin_unless_it_fills_the_interior(tmp_path):
+    values = "".join(f'<entity index="{i}" value="{v}"/>' for i, v in enumerate([9, 9, 0, 4, 9]))
+    tags = f'<dolfin><mesh_function dim="1">{values}</mesh_function></dolfin>'
+    domain = amfem.read_domain(FAULTS / "packed.xml.gz", facets=written(tmp_path, a_xml=tags))
+    check(domain, 2, 1, {}, {0: LEFT, 4: RIGHT, 9: (2 + 2**0.5, 0.5)})
+
+
+def test_med_2_has_its_names_in_one_string(tmp_path):
+    code = (
+        "import h5py, numpy, sys\nwith h5py.File(sys.argv[1], 'a') as file:\n"
+        "  file['ENS_MAA/square/MAI/TR3/FAM'] = [0, -1]\n"
+        "  family = file.create_group('ENS_MAA/square/FAS/ELEME/F1')\n"
+        "  family.attrs['NUM'] = -1\n"
+        "  family['GRO/NOM'] = numpy.frombuffer(b'%-80s%-80s' % (b'clay', b'top') + bytes(1), 'i1')"
+    )
+    run_python("-c", code, path := written(tmp_path, a_med=(FAULTS / "med2.med").read_bytes()))
+    check(amfem.read_domain(path), 2, 1, {"clay": UPPER, "top": UPPER}, {})
+
+
+def test_one_of_several_meshes(tmp_path):
+    check(amfem.read_domain(FAULTS / "two_meshes.med", mesh="coarse"), 2, 1, {}, {})
+    with pytest.raises(ValueError, match=r"mesh=, choose from \['coarse', 'fine'\]"):
+        amfem.read_domain(FAULTS / "two_meshes.med")
+
+    path = written(tmp_path, a_inp=ASSEMBLY, square_inp=SQUARE)
+    domain = amfem.read_domain(path, mesh="Block-2")
+    assert groups(domain, "cell")["Clay"] == (1, 2.5)
+    assert groups(domain, "facet") == {"cold": (1, 3), "skin": (4, 2.5)}
+    with pytest.raises(ValueError, match=r"no mesh 'Block'.*'Block-1', 'Block-2'"):
+        amfem.read_domain(path, mesh="Block")
+
+    zone = (FAULTS / "su2_markers.su2").read_text()
+    text = f"NZONE= 2\nIZONE= 1\n{zone.replace('inlet', 'other')}\nIZONE= 2\n{zone}"
+    check(amfem.read_domain(written(tmp_path, a_su2=text), mesh="2"), 2, 1, {}, ENDS)
+
+    with pytest.raises(ValueError, match="leave out mesh="):
+        amfem.read_domain(FIXTURES / "strip_4.1.msh", mesh="strip")
+    with pytest.raises(TypeError, match="as a string"):
+        amfem.read_domain(path, mesh=1)
+
+
+def test_one_of_several_grids_keeps_its_own_tags(tmp_path):
+    x, both = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]]), [[0, 1, 2], [0, 2, 3]]
+    meshes = {"unit": (x, both), "half": (x, both[:1]), "large": (2 * x, both)}
+    grids = [
+        xdmf_grid(*mesh, "Triangle").replace("<Grid", f'<Grid Name="{name}"')
+        for name, mesh in meshes.items()
+    ]
+    include = """<include xpointer="xpointer(/Xdmf/Domain/Grid[@Name='unit']/Geometry)"/>"""
+    grids.append(
+        re.sub("<Geometry.*</Geometry>", include, xdmf_grid(x, [[0, 3]], "PolyLine", "f", [3]))
+    )
+    path = written(tmp_path, a_xdmf=f"<Xdmf><Domain>{''.join(grids)}</Domain></Xdmf>")
+    check(amfem.read_domain(path, mesh="unit"), 2, 1, {}, {3: LEFT})
+    check(amfem.read_domain(path, mesh="half"), 1, 0.5, {}, {})
+    check(amfem.read_domain(path, mesh="large"), 2, 4, {}, {})
+    with pytest.raises(ValueError, match=r"several meshes.*'unit', 'large'"):
+        amfem.read_domain(path)
+
+
+@pytest.mark.parametrize(
+    ("points", "cells"),
+    [
+        ([[0, 0, 0], [1, 0, 0]], [[1, 2]]),
+        (np.eye(3), [[1, 2, 3]]),
+        ([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 1, 0]], [[1, 2, 3], [2, 4, 5]]),
+    ],
+    ids=["lines", "tilted", "unmerged"],
+)
+def test_only_files_of_gmsh_get_advice_on_its_options(tmp_path, points, cells):
+    def lines(rows, middle=""):
+        return "".join(f"{i + 1} {middle}{' '.join(map(str, row))}\n" for i, row in enumerate(rows))
+
+    size = len(cells[0])
+    gmsh = (
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(points)}\n{lines(points)}$EndNodes\n"
+        f"$Elements\n{len(cells)}\n{lines(cells, f'{size - 1} 0 ')}$EndElements\n"
+    )
+    abaqus = f"*Node\n{lines(points)}*Element,type={'T3D2' if size == 2 else 'S3'}\n{lines(cells)}"
+    for name, text in (("a_msh", gmsh), ("a_inp", abaqus)):
+        with pytest.raises((ValueError, UserWarning)) as error:
+            amfem.read_domain(written(tmp_path, **{name: text}))
+        assert ("Gmsh" in str(error.value)) == (name == "a_msh")
 
 
 def save_exodus(path, points, cells, tags, sides, width):

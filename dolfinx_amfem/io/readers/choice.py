@@ -1,4 +1,4 @@
-"""Tell which of a file's cell arrays holds the tags."""
+"""Choose among the meshes of a file, and among the cell arrays that could hold the tags."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -28,18 +28,37 @@ _BOOKKEEPING = re.compile(
 )
 
 
-class TagChoice:
-    """The choice among the arrays of all files of one mesh.
+class Choice:
+    """What the user has chosen, and what the files of one mesh have offered so far.
 
     Args:
-        wanted: The arrays that the user names; None to go by their names and types.
+        wanted: The arrays with the tags; None to go by their names and types.
+        mesh_name: One of several meshes; None if there should be only one.
     """
 
-    def __init__(self, wanted: Collection[str] | None) -> None:
-        self._wanted = wanted
+    def __init__(self, wanted: Collection[str] | None, mesh_name: str | None) -> None:
+        self._wanted, self.mesh_name = wanted, mesh_name
         self._seen: dict[str, None] | None = None
+        self._meshes: list[str] = []
 
-    def __call__(
+    def mesh(self, names: Collection[str]) -> str:
+        """The one to read among the meshes of a file."""
+        self._meshes += names
+        if self.mesh_name is not None and self.mesh_name in names:
+            return self.mesh_name
+        if len(names) > 1:
+            self.check_mesh()
+            raise BadMesh(f"it holds several meshes. For mesh=, choose from {list(names)}")
+        return next(iter(names))
+
+    def check_mesh(self) -> None:
+        """Refuse the name of a mesh that no file so far has."""
+        if self.mesh_name not in (None, *self._meshes):
+            known = f"For mesh=, choose from {self._meshes}"
+            remedy = known if any(self._meshes) else "Its one mesh has no name, so leave out mesh="
+            raise BadMesh(f"it has no mesh {self.mesh_name!r}. {remedy}")
+
+    def tags(
         self, arrays: Mapping[str, np.ndarray], notes: list[str]
     ) -> tuple[str, np.ma.MaskedArray] | None:
         """The name and the tags of the one among these arrays for the same elements, if any."""
@@ -60,7 +79,7 @@ class TagChoice:
             return None
         return names[0], as_tags(arrays[names[0]], _USUAL.get(names[0]))
 
-    def check_found(self) -> None:
+    def check_tags(self) -> None:
         """Refuse the name of an array that no file has. Formats with groups need no choice."""
         if self._seen is not None and (missing := set(self._wanted or ()) - set(self._seen)):
             raise BadMesh(
