@@ -15,6 +15,7 @@ from .history import History
 from .leaps import Leap, Leaps
 from .protocols import AnyEstimate, AnySolution, Marking, Steps
 from .settings import Settings
+from .stopping import judge
 
 _THETA = 0.7
 # An intermediate level is solved until its algebraic error is this share of the last η.
@@ -84,15 +85,9 @@ class Planner:
         """The plan after the level that follows the history. Collective."""
         settings, state, eta = self._settings, state_of(solution.domain), estimate.eta
         self._check(solution)
-        scale = self._steps.scale(solution, estimate) if settings.rtol else math.inf
-        goal = max(settings.tol or 0, settings.rtol * scale if settings.rtol else 0)
-        # Relative to a solution that is all rounding, no tolerance could ever be met.
-        may_be_rounding = bool(settings.rtol) and (not history or eta > 0.1 * scale)
-        if eta <= goal or (may_be_rounding and self._steps.is_at_rest(solution)):
-            return Plan(converged=True)
-        if limit := settings.limit_reached(len(history), solution.dofs):
-            # Without a tolerance, to reach max_dofs or max_levels is the goal.
-            return _stopped(eta, limit) if goal else Plan()
+        goal, is_last, converged, cause = judge(settings, self._steps, solution, estimate, history)
+        if is_last:
+            return _stopped(eta, cause) if cause else Plan(converged)
         if leap := self._leap(solution, estimate, goal, len(history)):
             marked, may_be_last = np.flatnonzero(leap.bisections), leap.is_last
             rule = Rule("nvb", leap.bisections)

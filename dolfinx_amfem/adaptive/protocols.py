@@ -111,8 +111,16 @@ class Steps[S: AnySolution](Protocol):
         """What `rtol` is relative to."""
         return solution.norm()
 
-    def is_at_rest(self, solution: S) -> bool:
+    def rounding(self, estimate: AnyEstimate, scale: float) -> float:
+        """The η that rounding alone gives, for a solution of this scale."""
+        return 1e-15 * scale
+
+    def is_at_rest(self, solution: S, estimate: AnyEstimate) -> bool:
         """Whether the solution and its estimate are zero but for rounding."""
+        return False
+
+    def is_zero(self, estimate: AnyEstimate, rtol: float, growth: float) -> bool:
+        """Whether the scale is too near zero for `rtol`, even with `growth` times the unknowns."""
         return False
 
     def flaw(self, solution: S) -> str | None:

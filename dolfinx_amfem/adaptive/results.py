@@ -4,7 +4,7 @@ import html
 from dataclasses import dataclass
 from typing import Any
 
-from dolfinx_amfem.mesh.domain import Domain
+from dolfinx_amfem.mesh.domain import Domain, state_of
 
 from .history import History
 from .protocols import AnyEstimate, AnySolution
@@ -28,6 +28,8 @@ class Result[S: AnySolution]:
     converged: bool
 
     def __post_init__(self) -> None:
+        # Kept here, since to read a shelved domain is collective and printing must not be.
+        vars(self)["_of_domain"] = state_of(self.domain).assumptions
         for holder in (self.solution, self.estimate):
             register(holder, self.domain)
 
@@ -41,6 +43,14 @@ class Result[S: AnySolution]:
         """If the loop had a goal, its bracket with `value`, `lower` and `upper`; otherwise None."""
         return getattr(self.estimate, "goal", None)
 
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the bound or the bracket takes on trust. Empty means proven, rounding aside."""
+        of_estimate = getattr(self.estimate, "assumptions", ())
+        if not (of_estimate or self.estimate.is_guaranteed):
+            of_estimate = ("eta is an estimate of the error, and not a proven bound.",)
+        return tuple(dict.fromkeys((*of_estimate, *vars(self)["_of_domain"])))
+
     def __repr__(self) -> str:
         return "\n".join([self._summary(), *self._numbers(), str(self.history)])
 
@@ -50,7 +60,8 @@ class Result[S: AnySolution]:
 
     def _numbers(self) -> list[str]:
         lines = [f"{name} = {value:.10g}" for name, value in self.solution.numbers.items()]
-        return lines if self.goal is None else [*lines, f"goal = {self.goal}"]
+        lines += [] if self.goal is None else [f"goal = {self.goal}"]
+        return lines + [f"assumes: {sentence}" for sentence in self.assumptions]
 
     def _summary(self) -> str:
         problem, last = self.solution.problem, self.history[-1]

@@ -60,6 +60,7 @@ class State:
     roots: np.ndarray | None = None  # the cell of the genealogy's first mesh that each lies in
     projections: tuple[tuple[Tag, Projection], ...] = ()
     parent_cell: np.ndarray | None = None
+    assumptions: tuple[str, ...] = ()  # how the mesh may differ from the shape that the user gave
     _components: list[np.ndarray] = field(default_factory=list)
 
     def components(self) -> np.ndarray:
@@ -102,5 +103,6 @@ class State:
             roots=None if edge_ends is None else carry(roots),
             projections=self.projections,
             parent_cell=parent_cell,
+            assumptions=self.assumptions,
             _components=[carry(labels) for labels in self._components],
         )

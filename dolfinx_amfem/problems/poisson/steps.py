@@ -92,7 +92,7 @@ class MixedSteps(Steps[Solution]):
         where = find_jump(state_of(solution.domain).mesh, solution._samples)
         return where and explain_jump(where)
 
-    def is_at_rest(self, solution: Solution) -> bool:
+    def is_at_rest(self, solution: Solution, estimate: Any) -> bool:
         """Whether the flux and its estimate are no more than rounding the potential gives."""
         mesh, (samples, flux, potential) = state_of(solution.domain).mesh, solution._discrete()
         diameters, heights = mesh.extents(samples.resistance[:, 0])
