@@ -1,5 +1,6 @@
 """The kinds of data that a problem takes, and their values at points of a mesh."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from numbers import Integral
@@ -18,7 +19,7 @@ from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
 from .callables import evaluate_callable, is_written_for_one_point
-from .expressions import as_expression, may_have_narrow_features
+from .expressions import as_expression, smooth_degree
 from .polynomials import Polynomials
 from .reference import barycentric, on_facet
 
@@ -76,19 +77,31 @@ def _is_flat(datum: Any) -> bool:
     )
 
 
-def search_effort(datum: Any, comm: MPI.Intracomm, dim: int, points: np.ndarray) -> float:
-    """The share of a dense search that a datum is worth, given some of its points. Collective."""
+def known_degree(datum: Any, dim: int) -> float:
+    """That of `smooth_degree`: NaN unless the datum is known to need no search."""
     if isinstance(datum, fem.Function):
-        return 0.0
+        return datum.ufl_element().embedded_superdegree
+    try:
+        expression = as_expression(datum, dim)
+    except Exception:  # it is written with NumPy
+        return math.nan
+    return smooth_degree(expression)
+
+
+def search_effort(datum: Any, comm: MPI.Intracomm, dim: int, points: np.ndarray) -> float:
+    """The share of a dense search that a datum is worth: small if it is slow. Collective.
+
+    Args:
+        datum: The datum.
+        comm: The communicator.
+        dim: The dimension.
+        points: A few points at which it is defined, on any of the ranks.
+    """
     if not isinstance(datum, ufl.core.expr.Expr):
         points = np.concatenate(comm.allgather(points))
         if len(points) and is_written_for_one_point(datum, dim, points[0]):
             return 0.003
-    try:
-        expression = as_expression(datum, dim)
-    except Exception:  # it is written with NumPy
-        return 1.0
-    return 1.0 if may_have_narrow_features(expression) else 1e-12
+    return 1.0
 
 
 def sample(

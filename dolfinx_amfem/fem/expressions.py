@@ -24,6 +24,8 @@ from .forms import abstract_mesh, address, once, placeholder
 from .polynomials import Polynomials
 from .reference import element
 
+_MOST_FACTORS = 8
+
 
 def as_expression(function: Any, dim: int) -> Any:
     """A UFL expression, or what a function gives for UFL's x; checked."""
@@ -47,41 +49,51 @@ def as_expression(function: Any, dim: int) -> Any:
     return expression
 
 
-def may_have_narrow_features(expression: Any) -> bool:
-    """False if x enters only through sums, products, low powers and plane waves.
+def smooth_degree(expression: Any) -> float:
+    """The degree of a polynomial; infinite for one with plane waves in it; otherwise NaN.
 
-    Those cannot vanish at all points of a cell's rule and rise in between.
+    Only sums and products of few factors pass, each a coordinate, a Function or a plane wave. Those
+    cannot vanish at all points of a cell's quadrature and rise in between. Whatever is not known
+    to be such an expression gives NaN.
     """
     C = ufl.classes
+    linear: tuple[Any, ...] = (
+        C.Sum,
+        C.Indexed,
+        C.IndexSum,
+        C.ComponentTensor,
+        C.ListTensor,
+        C.Variable,
+    )
+    linear += (C.CompoundDerivative, C.Transposed, C.Trace, C.Sym, C.Skew, C.Perp)
+    known: dict[Any, float] = {}
+    waves = []
 
-    def has_x(operand: Any) -> bool:
-        return bool(extract_type(operand, ufl.SpatialCoordinate))
+    def factors(node: Any) -> float:
+        if isinstance(node, ufl.Coefficient):
+            return node.ufl_element().embedded_superdegree
+        if node not in known:
+            known[node] = combine(node, [factors(operand) for operand in node.ufl_operands])
+        return known[node]
 
-    for node in extract_type(
-        expression,
-        (
-            C.Division,
-            C.Power,
-            C.MathFunction,
-            C.BesselFunction,
-            C.Atan2,
-            C.Abs,
-            C.Conditional,
-            C.MinValue,
-            C.MaxValue,
-            C.Inverse,
-        ),
-    ):
-        first, last = node.ufl_operands[0], node.ufl_operands[-1]
-        is_tame = (
-            not has_x(node)
-            or (isinstance(node, C.Division) and not has_x(last))
-            or (isinstance(node, C.Power) and isinstance(last, C.IntValue) and 0 <= int(last) <= 8)
-            or (isinstance(node, C.Sin | C.Cos) and not may_have_narrow_features(first))
-        )
-        if not is_tame:
-            return True
-    return False
+    def combine(node: Any, counts: list[float]) -> float:
+        if not any(counts):
+            return float(isinstance(node, C.GeometricQuantity))
+        if isinstance(node, linear):
+            return np.max(counts)
+        if isinstance(node, C.Product | C.Inner | C.Dot | C.Outer | C.Cross):
+            return sum(counts)
+        if isinstance(node, C.Division) and counts[1] == 0:
+            return counts[0]
+        if isinstance(node, C.Power) and isinstance(power := node.ufl_operands[1], C.IntValue):
+            return counts[0] * int(power) if int(power) >= 0 else math.nan
+        if isinstance(node, C.Sin | C.Cos) and counts[0] == 1:
+            waves.append(node)
+            return 1
+        return math.nan
+
+    count = factors(expression)
+    return (math.inf if waves else count) if count <= _MOST_FACTORS else math.nan
 
 
 class Expression:

@@ -3,7 +3,7 @@
 import math
 from functools import cache
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -81,6 +81,49 @@ def stencil(dim: int, degree: int, per_edge: int) -> Stencil:
     table = orthonormal(dim, degree, points)
     fit = np.linalg.pinv(table[: len(grid)]).T
     return Stencil(points, per_edge, np.ascontiguousarray(fit), table.T.copy(), neighbours)
+
+
+class Checks(NamedTuple):
+    """Points beyond those of a quadrature, at which a datum is held against what that sees.
+
+    Attributes:
+        points: They include the corners, all but exactly.
+        fit: From the values at the quadrature's points to those of their polynomial at these.
+    """
+
+    points: np.ndarray
+    fit: np.ndarray
+
+    def fitted(self, values: np.ndarray) -> np.ndarray:
+        """That polynomial at the checks, for values (entities, points, components)."""
+        first = values[:, :1]  # differences keep the digits of large values
+        return first + np.tensordot(values - first, self.fit, (1, 0)).transpose(0, 2, 1)
+
+
+@cache
+def checks(dim: int, rule_degree: int, is_dense: bool) -> Checks:
+    """The corners and the middles of the edges; or, where entities are few, a whole lattice."""
+    degree = rule_degree // 2
+    points = stencil(dim, degree, degree + 3).points
+    if not is_dense:  # beside the 16 points of the commonest quadrature, the corners are enough
+        points = points[-math.comb(dim + 2, 2) :][: 3 if (dim, degree) == (2, 4) else None].copy()
+    return Checks(points, rule_tables(dim, rule_degree)[0] @ orthonormal(dim, degree, points).T)
+
+
+def misfits(at: Checks, values: np.ndarray, checked: np.ndarray, noise: Any) -> np.ndarray:
+    """By entity and component, how far the checks lie from the quadrature's polynomial.
+
+    A quadrature integrates that polynomial exactly, so it errs by no more than the datum differs
+    from it. The difference is largest at the corners, where the polynomial is extrapolated.
+
+    Args:
+        at: The checks.
+        values: The values (entities, points, components) at the quadrature's points.
+        checked: Those at the checks.
+        noise: The rounding of a value. What it may cause is left out.
+    """
+    amplified = noise * (1 + np.abs(at.fit).sum(axis=0).max())
+    return (np.abs(checked - at.fitted(values)).max(axis=1) - amplified).clip(0)
 
 
 def patches(dim: int, per_edge: int) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Find what a quadrature rule misses of a function, by looking at many more points.
 
 A cell or facet is divided into patches, each with a lattice. Where a polynomial fits the values far
-better than one of two degrees less, they are smooth. Once that holds for a whole cell, it holds
-for its descendants, which are never looked at again.
+better than one of two degrees less, they are smooth. The search of a cell and its descendants ends
+once it is smooth, and its quadrature gives the same mean as all its patches do.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _PER_EDGE = {1: 32, 2: 24, 3: 12}
 # Values are smooth if the misfit is below these shares of the two highest degrees of the fit, in
 # the mean over a cell and at the worst point of a patch.
 _SMOOTH, _SMOOTH_AT_WORST = 0.15, 0.45
-# Where all patches were smooth, those of the next level may be so much larger.
+# Where all patches were smooth, those of later levels are so much larger than at first.
 _RELAXATION = 6
 _POINTS_AT_ONCE = 2**15
 
@@ -37,21 +37,23 @@ type Look = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Findings(NamedTuple):
-    """What was found on the entities whose quadrature is not to be trusted.
+    """What the search found.
 
     Attributes:
-        entities: These entities.
-        values: For scalars, the values at the rule's points of the projection on polynomials.
-        rest: The root mean square of what that leaves.
-        doubt: How far the mean may still be off.
+        entities: Those that it searched.
+        is_rough: Whether no polynomial fits.
+        misfits: By component, about the largest distance from the quadrature's polynomial.
         extremes: The lowest and the highest value met, as (entities, 2, components).
+        projections: Of a scalar, the projection on polynomials at the quadrature's points.
+        missed: What that misses: the columns `mean`, `rest` and `slope` of `Missed`.
     """
 
     entities: np.ndarray
-    values: np.ndarray
-    rest: np.ndarray
-    doubt: np.ndarray
+    is_rough: np.ndarray
+    misfits: np.ndarray
     extremes: np.ndarray
+    projections: np.ndarray
+    missed: np.ndarray
 
 
 class Survey:
@@ -65,8 +67,20 @@ class Survey:
             np.maximum(-low, high).max(),
         )
 
+    def blur(self, cells: np.ndarray) -> np.ndarray:
+        """The share of each cell's least height by which rounding moves a point."""
+        geometry = self._mesh.geometry
+        widths = geometry.diameters[cells] ** (geometry.dim - 1)
+        return np.spacing(self._distance) * widths / np.abs(geometry.determinants[cells])
+
     def search(
-        self, look: Look, cells: np.ndarray, dim: int, at_rule: np.ndarray, spacings: np.ndarray
+        self,
+        look: Look,
+        cells: np.ndarray,
+        dim: int,
+        at_rule: np.ndarray,
+        spacings: np.ndarray,
+        finest: float,
     ) -> Findings:
         """Search some cells, or a facet of each.
 
@@ -77,6 +91,7 @@ class Survey:
             at_rule: The values (entities, points, components) at the points of the rule.
             spacings: For each cell of the mesh the spacing of the lattice that it needs; infinite
                 for none. Those of `cells` are changed to what their children will need.
+            finest: The spacing of the first search.
         """
         mesh, degree = self._mesh, self._rule_degree // 2
         chosen = np.flatnonzero(np.isfinite(spacings[cells]))
@@ -88,11 +103,10 @@ class Survey:
         points = mesh.comm.allreduce((needed[here < mesh.num_owned] ** dim).sum())
         needed *= min(_MOST_POINTS * (6 if dim == 3 else dim) / max(points, 1), 1) ** (1 / dim)
 
-        # Rounded coordinates make even a polynomial look rough.
-        blur = np.spacing(self._distance) * mesh.geometry.diameters[here] ** (mesh.dim - 1)
-        blur /= np.abs(mesh.geometry.determinants[here])
         floor = 1e-11 * mean(mesh.comm, np.abs(at_rule - at_rule[:, :1]))
-        tally = _Tally(at_rule[chosen], dim, self._rule_degree, blur, floor)
+        tally = _Tally(
+            at_rule[chosen], dim, dim < mesh.dim, self._rule_degree, self.blur(here), floor
+        )
 
         def scan(rows: np.ndarray, lattice: Stencil, per_edge: int) -> None:
             most = mesh.comm.allreduce(len(rows), MPI.MAX)
@@ -117,11 +131,12 @@ class Survey:
         touched = np.zeros(mesh.num_vertices, np.int32)
         touched[mesh.cells[here[tally.is_sharp]]] = 1
         is_near = sum_over_ranks(mesh.vertex_map, touched)[mesh.cells[here]].any(axis=1)
-        is_rough, before = ~tally.is_smooth(), spacings[here]
-        later = np.where(is_rough | is_near, np.minimum(_RELAXATION * before, 1), np.inf)
+        # A low bump may pass for smooth beside a steep background, but it changes the mean.
+        goes_on = ~tally.is_smooth() | is_near | ((counts > 1) & ~tally.has_same_mean())
+        before, later = spacings[here], np.where(goes_on, min(_RELAXATION * finest, 1), np.inf)
         spacings[here] = np.inf
-        np.minimum.at(spacings, here, np.where(tally.is_sharp, before, later))
-        return tally.findings(np.flatnonzero(is_rough), chosen)
+        np.minimum.at(spacings, here, np.where(tally.is_sharp, np.minimum(before, later), later))
+        return tally.findings(chosen)
 
 
 class _Tally:
@@ -131,7 +146,13 @@ class _Tally:
     """
 
     def __init__(
-        self, at_rule: np.ndarray, dim: int, rule_degree: int, blur: np.ndarray, floor: float
+        self,
+        at_rule: np.ndarray,
+        dim: int,
+        on_facets: bool,
+        rule_degree: int,
+        blur: np.ndarray,
+        floor: float,
     ) -> None:
         count, _, width = at_rule.shape
         self._dim, self._degree, self._rule = dim, rule_degree // 2, quadrature(dim, rule_degree)
@@ -141,15 +162,15 @@ class _Tally:
         values = np.einsum("cqw,cw->cq", at_rule, self._weights)
         self._base = values[:, 0]
         self._seen = (values - self._base[:, None]) @ self._project
-        self._blur = 30 * blur
+        self._blur, self._on_facets = 30 * blur, on_facets
         self._noise = 3e-14 * np.abs(values).max(axis=1) + (floor if width == 1 else 0)
         self._change = np.zeros(self._seen.shape)
-        self._squares, self._doubt = np.zeros((2, count))
+        self._squares, self._doubt, self._slopes = np.zeros((3, count))
         self._extremes, self._limits = np.zeros((count, 2, width)), np.zeros((count, 2))
         self.is_sharp = np.zeros(count, bool)
 
     def clear(self, rows: np.ndarray) -> None:
-        for sums in (self._change, self._squares, self._doubt, self.is_sharp):
+        for sums in (self._change, self._squares, self._doubt, self._slopes, self.is_sharp):
             sums[rows] = 0
         self._limits[rows] = np.inf
 
@@ -183,6 +204,11 @@ class _Tally:
             self._extremes[rows[is_new], end] = given[each, places][is_new]
 
         values = values.reshape(-1, len(lattice.points))
+        first, second = lattice.neighbours
+        if self._on_facets:
+            rises = (values[:, first] - values[:, second]).reshape(len(rows), -1)
+            spacings = per_edge * lattice.per_edge
+            self._slopes[rows] += _norms(rises) ** 2 * spacings**2 / (inside * per_edge**self._dim)
         fits = values[:, :inside] @ lattice.fit
         values -= fits @ lattice.values
         misfits = np.maximum(values.max(axis=1), -values.min(axis=1))
@@ -194,7 +220,7 @@ class _Tally:
         # what only the checks meet is thinner than its spacing.
         doubts, squares, sharp = 0.05 * misfits, np.zeros(len(values)), np.flatnonzero(is_sharp)
         if len(sharp):
-            rest, (first, second) = values[sharp], lattice.neighbours
+            rest = values[sharp]
             doubts[sharp] = np.abs(rest[:, first] - rest[:, second]).sum(axis=1) / (2 * inside)
             doubts[sharp] += np.abs(rest[:, inside:]).max(axis=1) / lattice.per_edge
             squares[sharp] = _norms(rest[:, :inside]) ** 2 / inside + doubts[sharp] * misfits[sharp]
@@ -211,16 +237,22 @@ class _Tally:
         self.is_sharp[rows] |= is_sharp.reshape(shape).any(axis=1)
 
     def is_smooth(self) -> np.ndarray:
-        noise = self._noise + self._blur * _norms(self._seen[:, 1:])
-        return ~self.is_sharp & (
-            np.sqrt(self._squares) <= _SMOOTH * _norms(self._seen[:, self._top]) + noise
-        )
+        allowed = _SMOOTH * _norms(self._seen[:, self._top]) + self._rounding()
+        return ~self.is_sharp & (np.sqrt(self._squares) <= allowed)
 
-    def findings(self, rows: np.ndarray, entities: np.ndarray) -> Findings:
-        change = self._change[rows]
-        values = self._base[rows, None] + (self._seen[rows] + change) @ self._at_rule
-        rest = np.sqrt(np.maximum(self._squares[rows] - _norms(change) ** 2, 0))
-        return Findings(entities[rows], values, rest, self._doubt[rows], self._extremes[rows])
+    def has_same_mean(self) -> np.ndarray:
+        return np.abs(self._change[:, 0]) <= self._doubt + self._rounding()
+
+    def findings(self, entities: np.ndarray) -> Findings:
+        projections = self._base[:, None] + (self._seen + self._change) @ self._at_rule
+        rest = np.sqrt(np.maximum(self._squares - _norms(self._change) ** 2, 0))
+        missed = np.column_stack([self._doubt, rest + self._doubt, np.sqrt(self._slopes)])
+        misfits = (2 * np.sqrt(self._squares) - 2 * self._rounding()).clip(0)[:, None]
+        misfits = misfits / self._weights
+        return Findings(entities, ~self.is_smooth(), misfits, self._extremes, projections, missed)
+
+    def _rounding(self) -> np.ndarray:
+        return self._noise + self._blur * _norms(self._seen[:, 1:])
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

@@ -2,18 +2,35 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, collective
-from dolfinx_amfem.fem.data import Shapes, is_cellwise_constant, pieces, sample, search_effort
+from dolfinx_amfem.fem.data import (
+    Shapes,
+    is_cellwise_constant,
+    known_degree,
+    pieces,
+    sample,
+    search_effort,
+)
 from dolfinx_amfem.fem.pieces import Piece, cover
 from dolfinx_amfem.fem.reference import quadrature
-from dolfinx_amfem.fem.survey import FINEST, Findings, Survey
+from dolfinx_amfem.fem.survey import FINEST, Survey
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
 from .samples import OnFacets
+
+
+class Findings(NamedTuple):
+    """What the search found where the data is rough."""
+
+    entities: np.ndarray
+    values: np.ndarray
+    rest: np.ndarray
+    doubt: np.ndarray
+    extremes: np.ndarray
 
 
 def sample_cells(name: str, data: Any, domain: Domain, points: np.ndarray) -> np.ndarray:
@@ -133,7 +150,7 @@ class Sampler:
         if self._degree is None or is_cellwise_constant(datum):
             return
         if label not in self.spacings:
-            effort = search_effort(
+            effort = np.isnan(known_degree(datum, mesh.dim)) * search_effort(
                 datum,
                 mesh.comm,
                 mesh.dim,
@@ -148,7 +165,11 @@ class Sampler:
         def look(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
             return self._look(name, piece, on_facets, rows, points, strict=False)
 
-        found = self._survey.search(look, cells, mesh.dim - on_facets, values, self.spacings[label])
+        seen = self._survey.search(
+            look, cells, mesh.dim - on_facets, values, self.spacings[label], FINEST[mesh.dim]
+        )
+        parts = seen.entities, seen.projections, seen.missed[:, 1], seen.missed[:, 0], seen.extremes
+        found = Findings(*(part[seen.is_rough] for part in parts))
         if name in ("source", "neumann", "outside"):
             values[found.entities, :, 0] = found.values
         found = found._replace(

@@ -12,14 +12,13 @@ from dolfinx_amfem.core.matrices import invert, largest_eigenvalue_bounds
 from dolfinx_amfem.core.parallel import anywhere, collective, total
 from dolfinx_amfem.fem.data import is_cellwise_constant
 from dolfinx_amfem.fem.pieces import Piece
-from dolfinx_amfem.fem.survey import Findings
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.refinement.curved import distances_to_curves
 
 from .boundary import conditions, find_jump_within_facets
 from .problem import Elements, MixedPoisson
-from .sampler import Sampler
+from .sampler import Findings, Sampler
 from .samples import OnFacets, Samples, Unseen
 from .wells import sample_wells
 
