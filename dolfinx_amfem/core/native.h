@@ -11,6 +11,14 @@
 #define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 
+/* Union-find: the root of a node in a forest, whose paths this shortens. */
+static inline int32_t leader_of(int32_t* leaders, int32_t node)
+{
+  while (leaders[node] != node)
+    node = leaders[node] = leaders[leaders[node]];
+  return node;
+}
+
 static inline double determinant(double A[D][D])
 {
 #if D == 2
@@ -60,8 +68,8 @@ static inline void metric(double J[D][D], double det, const double* R, int64_t w
   }
 }
 
-/* Gaussian elimination of the first n unknowns from the SPD-leading rows of A, which have
- * `width` entries; only the upper triangle is used. The diagonal is left inverted. */
+/* Gaussian elimination on n rows of `width` entries, whose first n columns are positive definite.
+ * Only the upper triangle is used. The diagonal is left inverted. */
 static inline void eliminate(int n, int width, double* restrict A)
 {
   FOR(k, n)
@@ -71,14 +79,14 @@ static inline void eliminate(int n, int width, double* restrict A)
     for (int i = k + 1; i < n; ++i)
     {
       const double factor = pivot[i] * inverse;
-      for (int j = i & ~3; j < width; ++j) /* whole vectors; the lower triangle is spare */
+      for (int j = i & ~3; j < width; ++j) /* aligned for SIMD; spoils the lower triangle */
         A[i * width + j] -= factor * pivot[j];
     }
     A[k * width + k] = inverse;
   }
 }
 
-/* After `eliminate`: the solution for the right-hand side that stood in column n. */
+/* After `eliminate`, find the solution y for the right-hand side that stood in column n. */
 static inline void back_substitute(int n, int width, const double* restrict A, double* restrict y)
 {
   for (int i = n - 1; i >= 0; --i)

@@ -1,8 +1,8 @@
 """PETSc solvers that raise when they fail, and are destroyed on all ranks together."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from mpi4py import MPI
@@ -31,7 +31,7 @@ class SolveError(RuntimeError):
 
 
 def own[T](stack: ExitStack, petsc_object: T) -> T:
-    """Destroy an object with the stack. The garbage collector would do so out of step."""
+    """Destroy an object with the stack: on all ranks at once, unlike the garbage collector."""
     stack.callback(petsc_object.destroy)  # type: ignore[attr-defined]
     return petsc_object
 
@@ -62,16 +62,8 @@ def cholesky(comm: MPI.Intracomm, dim: int) -> dict[str, Any]:
     return options
 
 
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except PETSc.Error as error:
-        raise SolveError(f"PETSc reports {error}") from error
-
-
 class LinearSolver:
-    """A KSP that lives, with its options, as long as a stack.
+    """A KSP for `matrix` that lives as long as `stack`. The user's `options` override `defaults`.
 
     Attributes:
         ksp: The KSP. Its options are read at the first solve.
@@ -94,8 +86,8 @@ class LinearSolver:
             stack.callback(self._database.delValue, name)
 
     def solve(self, right: np.ndarray, rtol: float = 0.0, atol: float = 0.0) -> np.ndarray:
-        """The owned part of the solution. The user's tolerances, if any, prevail."""
-        with _translated():
+        """Solve for the owned entries `right`, to `rtol` or `atol` unless the user has set any."""
+        try:
             if not self._is_set_up:
                 self.ksp.setFromOptions()
             if not sets_tolerance(self._given):
@@ -103,6 +95,8 @@ class LinearSolver:
             self._right.array[:] = right.ravel()
             with deferred_signals():
                 self.ksp.solve(self._right, self._solution)
+        except PETSc.Error as error:
+            raise SolveError(f"PETSc reports {error}") from error
         self.iterations += self.ksp.getIterationNumber()
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise SolveError(f"{_REASONS[reason]} after {self.iterations} iterations")

@@ -3,11 +3,11 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.mesh.domain import Domain, as_domain, space_of, state_of
+from dolfinx_amfem.mesh.domain import Domain, as_domain, state_of
 
-from .fields import zero_function
+from .fields import as_function, zero_function
 from .polynomials import Polynomials
-from .reference import barycentric, broken_like, element, nearest_nodes
+from .reference import broken_like, element
 
 
 def transfer(function: fem.Function, refined_domain: Domain) -> fem.Function:
@@ -32,20 +32,10 @@ def _fill(target: fem.Function, source: fem.Function, domain: Domain) -> None:
         for i in range(source.function_space.num_sub_spaces):
             _fill(target.sub(i), source.sub(i), domain)
         return
-    mesh, host, polynomials = state_of(domain).mesh, state_of(domain).host, Polynomials.of(source)
-    owned = np.arange(mesh.num_owned, dtype=np.int32)
-    scalar = element("DG", mesh.dim, polynomials.degree)
-    nodes = scalar.basix_element.points
-    values = polynomials.evaluate(domain, owned, nodes)
-    if host:  # the nodes are symmetric, so reordering the corners permutes them
-        orders, kind = np.unique(host.corners, axis=0, return_inverse=True)
-        moved = barycentric(nodes)[:, orders].transpose(1, 0, 2)
-        match = nearest_nodes(moved, barycentric(nodes))
-        values = values[owned[:, None], match[kind]]
-    space = space_of(domain, broken_like(source.ufl_element(), source.ufl_shape))
-    if space.ufl_element().is_symmetric:  # it holds the lower triangle
+    mesh, polynomials = state_of(domain).mesh, Polynomials.of(source)
+    nodes = element("DG", mesh.dim, polynomials.degree).basix_element.points
+    values = polynomials.evaluate(domain, np.arange(mesh.num_owned), nodes)
+    broken = broken_like(source.ufl_element(), source.ufl_shape)
+    if broken.is_symmetric:  # the element holds the lower triangle
         values = values[..., np.flatnonzero(np.tri(*source.ufl_shape))]
-    broken = fem.Function(space)
-    broken.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[: len(owned)]] = values
-    broken.x.scatter_forward()
-    target.interpolate(broken)
+    target.interpolate(as_function(domain, broken, values, source.name))

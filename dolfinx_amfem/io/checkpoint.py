@@ -32,7 +32,8 @@ _MANIFEST, _PARTS = "checkpoint.json", "level-*.part-*.npz"
 class Checkpoint:
     """A folder with one file for each rank's part of a level, and a manifest that names them.
 
-    Replacing the manifest is the one step that moves on to the next level.
+    Replacing the manifest is the one step that moves on to the next level. The folder is `path`,
+    the run starts from the domain `initial`, and `fingerprint` identifies its problem.
     """
 
     def __init__(
@@ -40,11 +41,7 @@ class Checkpoint:
     ) -> None:
         self._folder, self._initial, self._comm = Path(path), state_of(initial), initial.mesh.comm
         self._fingerprint = domain_fingerprint(initial) | fingerprint
-        self._keys, self._start, self._has_warned = (
-            cell_keys(state_of(initial).mesh),
-            initial,
-            False,
-        )
+        self._keys, self._start, self._has_warned = cell_keys(self._initial.mesh), initial, False
 
     def save(self, domain: Domain, history: Records) -> None:
         """Save a level. A failure is a warning, and leaves the level before. Collective."""
@@ -141,7 +138,7 @@ class Checkpoint:
         if self._folder.is_file():
             raise self._refusal("is a file, but a checkpoint is a folder")
         if not os.path.exists(self._folder / _MANIFEST):
-            # Parts of level 0 alone are what a run leaves that dies in its first save.
+            # A run that dies in its first save leaves parts of level 0 and no manifest.
             if any(not path.name.startswith("level-0-") for path in self._folder.glob(_PARTS)):
                 raise self._refusal(f"is damaged: {_MANIFEST} is missing")
             return None

@@ -22,20 +22,16 @@ def label_components(mesh: OrderedMesh) -> np.ndarray:
 
 def label_boundaries(mesh: OrderedMesh, components: np.ndarray) -> np.ndarray:
     """For each boundary slot of the owned cells, which closed curve or surface it lies on."""
-    slots = mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
-    ridges = mesh.facet_vertices(slots)[:, corners_of_facets(mesh.dim - 1)].reshape(
-        -1, mesh.dim - 1
-    )
-    facets = np.arange(len(slots)).repeat(mesh.dim)
-    keys = np.column_stack(
-        [mesh.global_vertices[ridges], components[slots // (mesh.dim + 1)][facets]]
-    )
+    dim, slots = mesh.dim, mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
+    ridges = mesh.facet_vertices(slots)[:, corners_of_facets(dim - 1)].reshape(-1, dim - 1)
+    facets = np.arange(len(slots)).repeat(dim)
+    keys = np.column_stack([mesh.global_vertices[ridges], components[slots // (dim + 1)][facets]])
     order = np.lexsort(keys.T)
     meet = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
     count, pieces = connect(len(slots), facets[np.column_stack([order[1:], order[:-1]])[meet]])
     pieces = pieces + offset(mesh.comm, count)
 
-    # The keys meet on an owner of their vertices, as in `mesh.directory`, which takes no component.
+    # `mesh.directory` would do, but these keys hold the component besides the vertices.
     shared = mesh.shared[ridges].all(axis=1)
     homes, given = mesh.vertex_owners[ridges[shared]].min(axis=1), pieces[facets[shared]]
     lowest = Directory(mesh.comm, keys[shared], homes).reduce(given, np.minimum)
@@ -44,7 +40,7 @@ def label_boundaries(mesh: OrderedMesh, components: np.ndarray) -> np.ndarray:
 
 
 def join_pieces(comm: MPI.Intracomm, count: int, links: np.ndarray) -> np.ndarray:
-    """The component of each of so many pieces. Only this small graph is gathered."""
+    """The component of each of `count` pieces, which `links` join. Only the links are gathered."""
     links = np.concatenate(comm.allgather(np.unique(links, axis=0)))
     return connect(count, links)[1]
 

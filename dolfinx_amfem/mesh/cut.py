@@ -2,13 +2,12 @@
 
 The cells around a vertex or an edge fall into fans: those that still hang together through facets
 that are not cut. Each fan of a vertex gets a copy of it, so a vertex on the rim of a slit stays
-single. Since vertices are all that tells edges and facets apart, one that must be doubled although
-none of its vertices is has to be bisected first.
+single. Edges and facets are known only by their vertices. So one that the slit must double, though
+it doubles none of its vertices, is bisected first.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -17,11 +16,11 @@ from dolfinx_amfem.core.parallel import anywhere, global_indices, mix, sum_over_
 
 from .build import build
 from .components import connect
-from .geometry import corners_of_facets
+from .geometry import corners_of_edges, corners_of_facets
 from .ordered import OrderedMesh
 from .refinement.inherit import inherit
-from .refinement.subdivision import Subdivision
-from .state import Bisection, State, arrange
+from .refinement.plaza import split_cells
+from .state import State
 from .tags import Tag
 
 
@@ -40,19 +39,14 @@ def cut_along(state: State, tags: Sequence[Tag]) -> State:
         stuck = slit.stuck_edges()
         if not anywhere(state.mesh.comm, stuck):
             return _open(state, slit.vertex_fans)
-        state = inherit(state, _bisect(state.mesh, stuck))
+        cells, edges = np.nonzero(stuck)
+        split = np.unique(state.mesh.cell_edges()[cells, edges])
+        state = inherit(state, split_cells(state.mesh, split, _edge_sizes(state.mesh, cells)))
 
 
 def _interior(state: State, tags: Sequence[Tag]) -> np.ndarray:
-    return (
-        np.any([state.facet_tags.select(tag) for tag in tags], 0)
-        & ~state.mesh.geometry.is_boundary()
-    )
-
-
-def _edges(dim: int) -> np.ndarray:
-    """The corners of each edge of a cell."""
-    return np.array([*combinations(range(dim + 1), 2)])
+    is_tagged = np.any([state.facet_tags.select(tag) for tag in tags], 0)
+    return is_tagged & ~state.mesh.geometry.is_boundary()
 
 
 class _Slit:
@@ -67,9 +61,8 @@ class _Slit:
         on_cut = np.zeros(mesh.num_vertices, np.int32)
         on_cut[mesh.facet_vertices(np.flatnonzero(is_cut))] = 1
         self._on_cut = (sum_over_ranks(mesh.vertex_map, on_cut) > 0)[mesh.cells]
-        pairs = mesh.geometry.facet_slots[
-            mesh.geometry.facet_slots[:, 0] != mesh.geometry.facet_slots[:, 1]
-        ]
+        pairs = mesh.geometry.facet_slots
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
         pairs = pairs[self._on_cut.any(axis=1)[pairs[:, 0] // (mesh.dim + 1)]]
         parted = is_cut.ravel()[pairs].any(axis=1)
         self._joined, self._parted = pairs[~parted], pairs[parted]
@@ -77,7 +70,7 @@ class _Slit:
 
     def stuck_edges(self) -> np.ndarray:
         """For each edge of each owned cell, whether the slit needs a vertex on it to open."""
-        mesh, edges = self._mesh, _edges(self._mesh.dim)
+        mesh, edges = self._mesh, corners_of_edges(self._mesh.dim)
         fans = self._fans(edges)[: mesh.num_owned]
         near = np.nonzero(fans >= 0)
         corners = near[0][:, None], edges[near[1]]
@@ -91,20 +84,20 @@ class _Slit:
         return stuck
 
     def _longest_edges_of_shut_facets(self) -> np.ndarray:
-        """A triangle whose edges are all on the rim has none that is doubled."""
-        mesh, edges = self._mesh, _edges(self._mesh.dim)
+        """A cut triangle with all edges on the rim stays shut, unless one of them is split."""
+        mesh, edges = self._mesh, corners_of_edges(self._mesh.dim)
         cells, facets = np.divmod(self._parted, mesh.dim + 1)
         fans = self.vertex_fans[cells[..., None], corners_of_facets(mesh.dim)[facets]]
         shut = (fans[:, 0] == fans[:, 1]).all(axis=1)
         cells, facets = cells[shut].ravel(), facets[shut].ravel()
-        order = _longest_first(mesh, cells)
-        in_facet = (edges[order] != facets[:, None, None]).all(axis=2)
+        sizes = _edge_sizes(mesh, cells)[mesh.cell_edges()[cells]]
+        in_facet = (edges != facets[:, None, None]).all(axis=2)
         chosen = np.zeros((len(mesh.cells), len(edges)), bool)
-        chosen[cells, order[np.arange(len(cells)), in_facet.argmax(axis=1)]] = True
+        chosen[cells, np.where(in_facet, sizes, -1).argmax(axis=1)] = True
         return chosen
 
     def _fans(self, parts: np.ndarray) -> np.ndarray:
-        """The fan of each part of each cell, a part being the vertex or edge of these corners."""
+        """The fan of each vertex or each edge of each cell. `parts` lists their corners."""
         mesh, count = self._mesh, len(parts)
         wanted = self._on_cut[:, parts].all(axis=2)
         nodes = np.flatnonzero(wanted)
@@ -127,41 +120,14 @@ class _Slit:
                 return fans
 
 
-def _longest_first(mesh: OrderedMesh, cells: np.ndarray) -> np.ndarray:
-    """The edges of some cells, in an order that all cells and all partitions agree on."""
-    a, b = np.moveaxis(mesh.geometry.corners(cells)[:, _edges(mesh.dim)], 2, 0)
-    ties = mix((a + b + 0.0).reshape(-1, 3)).reshape(a.shape[:2])
-    return np.lexsort((ties, -((a - b) ** 2).sum(axis=2)), axis=1)
-
-
-def _bisect(mesh: OrderedMesh, marks: np.ndarray) -> Subdivision:
-    """Halve the cells at the marked edges. One order for all keeps them conforming."""
-    owned, edges = mesh.num_owned, _edges(mesh.dim)
-    ends = mesh.cells[:owned, edges]
-    split, which = np.unique(ends[marks], axis=0, return_inverse=True)
-    midpoints = np.full(marks.shape, -1, np.int32)
-    midpoints[marks] = mesh.num_vertices + which.ravel()
-    touched = np.flatnonzero(marks.any(axis=1))
-    order = np.zeros(marks.shape, np.intp)
-    order[touched] = _longest_first(mesh, touched)
-
-    parents, cells = np.arange(owned, dtype=np.int32), mesh.cells[:owned].copy()
-    supports = np.tile((1 << np.arange(mesh.dim + 1)).astype(np.uint8), (owned, 1))
-    for turn in order.T:
-        # A vertex of the parent keeps its corner in the children that have it.
-        bits = (1 << edges[turn[parents]]).astype(np.uint8)
-        has_edge = (np.take_along_axis(supports, edges[turn[parents]], axis=1) == bits).all(axis=1)
-        halved = has_edge & marks[parents, turn[parents]]
-        first = (np.arange(len(parents)) + np.cumsum(halved) - halved)[halved]
-        parents, cells, supports = (
-            rows.repeat(1 + halved, 0) for rows in (parents, cells, supports)
-        )
-        edge = turn[parents[first]]
-        for half in (0, 1):
-            cells[first + half, edges[edge, half]] = midpoints[parents[first], edge]
-            supports[first + half, edges[edge, half]] = bits[halved].sum(axis=1)
-    shared = np.concatenate([mesh.shared, mesh.shared[split].all(axis=1)])
-    return Subdivision(parents, cells, supports, split, mesh.global_vertices, shared)
+def _edge_sizes(mesh: OrderedMesh, cells: np.ndarray) -> np.ndarray:
+    """For each edge a size that orders those of some cells by length, alike for all partitions."""
+    edges, vertices = np.unique(mesh.cell_edges()[cells]), mesh.edge_vertices()
+    a, b = mesh.geometry.x[vertices[edges].T]
+    longest_first = np.lexsort((mix(a + b + 0.0), -((a - b) ** 2).sum(axis=1)))
+    sizes = np.zeros(len(vertices), np.int64)
+    sizes[edges[longest_first]] = np.arange(len(edges))[::-1] << 26  # far from equal, for plaza.c
+    return sizes
 
 
 def _open(state: State, fans: np.ndarray) -> State:
@@ -174,14 +140,7 @@ def _open(state: State, fans: np.ndarray) -> State:
     candidates = np.flatnonzero(old.shared[origins])
     keys = np.concatenate([old.global_vertices, -1 - names])[candidates, None]
     original = old.mesh.topology.original_cell_index[:owned]
-    built = build(
-        old.comm, cells, old.geometry.x[origins], candidates, keys, original_index=original
-    )
-
-    bisection = state.bisection and Bisection(
-        arrange(built, state.bisection.places[:owned]),
-        built.mesh.with_ghosts(state.bisection.gamma[:owned]),
-    )
-    facet_labels = arrange(built, state.facet_tags.labels[:owned])
-    state = replace(state, _components=[])  # a cut may part them
-    return state.moved_to(built.mesh, lambda rows: rows, facet_labels, bisection, None)
+    x = old.geometry.x[origins]
+    built = build(old.comm, cells, x, candidates, keys, original_index=original)
+    state = replace(state, _components=[])  # a cut may part the domain
+    return state.rebuilt(built, lambda rows: rows, None)

@@ -7,6 +7,7 @@ vertex lies. Local facet i lies opposite corner i; `slot` (dim + 1) * cell + i n
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
+from itertools import combinations
 
 from mpi4py import MPI
 
@@ -26,6 +27,12 @@ _ALL = slice(None)
 def corners_of_facets(dim: int) -> np.ndarray:
     """Row i lists the corners of local facet i."""
     return np.array([np.delete(np.arange(dim + 1), i) for i in range(dim + 1)])
+
+
+@cache
+def corners_of_edges(dim: int) -> np.ndarray:
+    """Row i lists the corners of local edge i, in Basix's order."""
+    return np.array([*combinations(range(dim + 1), 2)][::-1], np.int32)
 
 
 def facet_entries(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Evaluate the functions by which users select facets and cells."""
+"""Evaluate the functions by which users select facets and cells. `locate` is collective."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, collective
+from dolfinx_amfem.core.pointwise import reads_points
 
 type Locator = Callable[[np.ndarray], np.ndarray | bool]
 
@@ -14,16 +15,20 @@ _SAMPLES, _REPEATS = 12, 4096
 
 
 def locate(comm: MPI.Intracomm, name: str, locator: Locator, points: np.ndarray) -> np.ndarray:
-    """Whether the locator holds at each point, alike for any partition. Collective."""
+    """Whether `locator` holds at each of `points`, for any partition. Errors call it `name`."""
     with collective(comm):
         found = _evaluate(name, locator, points)
-        is_joint = any(_differs_alone(locator, points[[i]], found[i]) for i in _sample(found))
-        # One that draws random numbers depends on nothing else.
-        is_joint = is_joint and np.array_equal(found, _evaluate(name, locator, points))
-    if not anywhere(comm, is_joint):
+        combines_points = any(
+            _differs_alone(locator, points[[i]], found[i]) for i in _sample(found)
+        )
+        # A random locator differs too, but then it also differs from its own second call.
+        combines_points = combines_points and np.array_equal(
+            found, _evaluate(name, locator, points)
+        )
+    if not anywhere(comm, combines_points):
         return found
 
-    # x[0].max() and its like come out right if every rank has the outermost points.
+    # A locator that uses x[0].max() is right if every rank has the outermost points of all ranks.
     outermost = points[[*points.argmin(axis=0), *points.argmax(axis=0)]] if len(points) else points
     outermost = np.concatenate(comm.allgather(outermost))
     with collective(comm):
@@ -44,35 +49,25 @@ def _evaluate(name: str, locator: Locator, points: np.ndarray) -> np.ndarray:
     found = np.asarray(locator(points.T.copy()))
     if found.dtype != bool or found.shape not in ((), (len(points),)):
         raise ValueError(f"The locator of {name!r} must return one boolean for each point.")
-    if found.shape == ():
-        try:
-            locator(_Untouchable())  # type: ignore[arg-type]
-        except Exception:
-            raise _reduces(name) from None
+    if found.shape == () and reads_points(locator, (3, len(points))):
+        raise _reduces(name)
     return np.broadcast_to(found, len(points))
 
 
-class _Untouchable:
-    """An argument that only a locator which ignores x gets past."""
-
-    def __array__(self, *args: object, **options: object) -> np.ndarray:
-        raise TypeError
-
-
 def _sample(found: np.ndarray) -> list[int]:
-    """Some positions of each outcome."""
+    """Some indices at which the locator was true, and some at which it was false."""
     kinds = np.flatnonzero(found), np.flatnonzero(~found)
     return [i for kind in kinds for i in kind[:: len(kind) // _SAMPLES + 1]]
 
 
 def _differs_alone(locator: Locator, point: np.ndarray, outcome: bool) -> bool:
-    """Whether the point by itself has the other outcome, and not just by rounding."""
+    """Whether the outcome changes, beyond rounding, if the locator gets this point alone."""
     nudge = 1e-13 * np.abs(point).max() * np.array([0.7, 0.53, 0.91])
     return all(_at(locator, point + side * nudge) == (not outcome) for side in (0, -1, 1))
 
 
 def _at(locator: Locator, points: np.ndarray) -> bool | None:
-    """The outcome at the first point; None for a locator that is made for other points."""
+    """The outcome at the first point; None if the locator fails on these points."""
     try:
         with np.errstate(all="ignore"):
             return bool(np.broadcast_to(locator(points.T.copy()), len(points))[0])

@@ -1,5 +1,19 @@
 /* Loops over the cells and vertices of a mesh. */
 
+/* Of the step between nodes a and b. A metric of `width` 1 is ignored; otherwise it has D * D. */
+static inline double squared_length(const double* x, int64_t a, int64_t b, const double* metric,
+                                    int64_t width)
+{
+  double step[D], squared = 0;
+  FOR(i, D) step[i] = x[3 * a + i] - x[3 * b + i];
+  FOR(i, D) squared += step[i] * step[i];
+  if (width == 1)
+    return squared;
+  squared = 0;
+  FOR(i, D) FOR(j, D) squared += step[i] * metric[D * i + j] * step[j];
+  return squared;
+}
+
 void measure_cells(int64_t count, const int32_t* nodes, const double* x, double* determinants,
                    double* diameters)
 {
@@ -8,16 +22,7 @@ void measure_cells(int64_t count, const int32_t* nodes, const double* x, double*
     const int32_t* cell = nodes + CORNERS * c;
     double J[D][D], longest = 0;
     determinants[c] = jacobian(cell, x, J);
-    FOR(a, CORNERS) FOR(b, a)
-    {
-      double squared = 0;
-      FOR(i, D)
-      {
-        const double step = x[3 * (int64_t)cell[a] + i] - x[3 * (int64_t)cell[b] + i];
-        squared += step * step;
-      }
-      longest = squared > longest ? squared : longest;
-    }
+    FOR(a, CORNERS) FOR(b, a) longest = LARGER(longest, squared_length(x, cell[a], cell[b], 0, 1));
     diameters[c] = sqrt(longest);
   }
 }
@@ -44,7 +49,7 @@ void measure_facets(int64_t count, const int64_t* slots, const int32_t* nodes, c
   }
 }
 
-/* List the vertices in the order in which the cells first use them; returns their number. */
+/* List the vertices in the order in which the cells first use them, and return their number. */
 int64_t list_vertices(int64_t count, const int32_t* cells, uint8_t* seen, int32_t* vertices)
 {
   int64_t found = 0;
@@ -57,7 +62,7 @@ int64_t list_vertices(int64_t count, const int32_t* cells, uint8_t* seen, int32_
   return found;
 }
 
-/* Sort the corners of each cell by `key`, and rename them. `order` tells where each came from. */
+/* Sort the vertices of each cell by `key`, and write their `name`. `order` gets their old places. */
 void sort_corners(int64_t count, const int32_t* cells, const int64_t* key, const int32_t* name,
                   int32_t* sorted, int8_t* order)
 {
@@ -74,7 +79,7 @@ void sort_corners(int64_t count, const int32_t* cells, const int64_t* key, const
   }
 }
 
-/* Append the midpoints of `edges` to the `first` vertices. An edge may end in an earlier one. */
+/* Write the midpoints of `edges` to x from row `first` on. An edge may end in an earlier one. */
 void append_midpoints(int64_t first, int64_t count, const int32_t* edges, double* x)
 {
   EACH(e, count) FOR(i, 3)
@@ -172,8 +177,8 @@ void average_slots(int64_t count, const int32_t* facet_slots, const double* weig
   }
 }
 
-/* Give each slot its share of its facet's row, times the sign of its place in the cell. A cell's
- * `parts` are `stride` entries after the last one's. */
+/* Give each slot its share of its facet's row, times the sign of its place in the cell. The `parts`
+ * of cell c start at `stride` * c. */
 void divide_facets(int64_t count, const int32_t* cell_facets, const int32_t* facet_slots,
                    const double* weights, const double* signs, int64_t width, const double* rows,
                    int64_t stride, double* parts)

@@ -22,7 +22,8 @@ class OrderedMesh:
     """The arrays of a mesh from `build`. Rows cover the owned entities, then the ghosts.
 
     Attributes:
-        shared: Whether an owned cell of another rank has each vertex too.
+        mesh: The DOLFINx mesh.
+        shared: For each vertex, whether an owned cell of another rank has it too.
         neighbours: The ranks that share a vertex with this one.
         cells: The vertices of each cell. For their positions, ask `geometry`.
     """
@@ -66,6 +67,10 @@ class OrderedMesh:
         edges = self.mesh.topology.connectivity(self.dim, 1).array
         return edges.reshape(-1, self.dim * (self.dim + 1) // 2)
 
+    def edge_vertices(self) -> np.ndarray:
+        """The two vertices of each edge. Call `cell_edges` first."""
+        return self.mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
+
     def is_owned(self, slots: np.ndarray) -> np.ndarray:
         """Whether each slot belongs to an owned cell."""
         return slots < self.num_owned * (self.dim + 1)
@@ -77,7 +82,7 @@ class OrderedMesh:
         )
 
     def at_slots(self, wanted: np.ndarray, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The value of each wanted slot; zero if it is not among those given."""
+        """For each of the `wanted` slots its entry of `values`; zero if it is not in `slots`."""
         table = np.zeros(self.cells.size)
         table[slots] = values
         return table[wanted]

@@ -69,6 +69,21 @@ class State:
             self._components.append(label_components(self.mesh))
         return self._components[0]
 
+    def rebuilt(
+        self,
+        built: Built,
+        inherit: Callable[[np.ndarray], np.ndarray],
+        edge_ends: np.ndarray | None,
+    ) -> Self:
+        """The state on `built`, which has the same cells. For the rest, see `moved_to`."""
+        owned, labels = self.mesh.num_owned, self.bisection
+        labels = labels and Bisection(
+            arrange(built, inherit(labels.places[:owned])),
+            built.mesh.with_ghosts(inherit(labels.gamma[:owned])),
+        )
+        facet_labels = arrange(built, inherit(self.facet_tags.labels[:owned]))
+        return self.moved_to(built.mesh, inherit, facet_labels, labels, edge_ends)
+
     def moved_to(
         self,
         mesh: OrderedMesh,

@@ -16,8 +16,8 @@ def streamlines(
 
     Args:
         joints: The number of each corner of each triangle.
-        x: Its two coordinates.
-        fluxes: The mean flux on the side opposite it.
+        x: The two coordinates of each corner.
+        fluxes: The mean flux on the side opposite each corner.
         tubes: Into how many parts to divide the flow.
     """
     sides = x[:, _LAST] - x[:, _NEXT]
@@ -29,7 +29,7 @@ def streamlines(
     flows = np.where(is_outer, flows, (flows - flows.ravel()[across]) / 2)
     flows[np.abs(flows) < 1e-9 * np.abs(flows).max(axis=1, keepdims=True)] = 0
     if flows[is_outer].sum() > 1e-6 * np.abs(flows[is_outer]).sum():
-        flows = -flows  # go upstream, for the boundary spaces the lines better than sources do
+        flows = -flows  # start at the outlets, which space the lines better than sources do
     cells, weights = _seeds(joints, x, flows, is_outer, is_anticlockwise, tubes)
     return _follow(joints, x, flows, across, cells, weights)
 
@@ -69,7 +69,7 @@ def _seeds(
     sums = np.cumsum(amounts)
     if len(sums) == 0:
         return np.empty(0, int), np.empty((0, 3))
-    # The walls at the ends of an inlet are streamlines already; a ring has none.
+    # The walls at the ends of an inlet are streamlines already. A closed inlet has no ends.
     has_ends = not np.isin(joints[inlets, first], joints[inlets, last]).all()
     steps = np.arange(1, tubes) if has_ends else np.arange(tubes) + 0.5
     targets = sums[-1] * steps / tubes
@@ -79,9 +79,8 @@ def _seeds(
         np.vstack([np.eye(3)[corner], np.full((len(sources), 3), 1 / 3)])
         for corner in (first, last)
     )
-    return np.append(inlets, sources)[chosen], shares * starts[chosen] + (1 - shares) * stops[
-        chosen
-    ]
+    weights = shares * starts[chosen] + (1 - shares) * stops[chosen]
+    return np.append(inlets, sources)[chosen], weights
 
 
 def _in_chains(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

@@ -10,17 +10,21 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_amfem.core.parallel import global_indices, mix
 from dolfinx_amfem.fem.evaluation import values_in_cells
+from dolfinx_amfem.fem.lattices import patches
+from dolfinx_amfem.fem.reference import barycentric
 from dolfinx_amfem.mesh.geometry import owned_simplices
 
 from .section import Cut, section
 
-_SLIVER = 6  # a picture so much longer than wide is stretched, to about half that
-_TRIANGLES, _DIVISIONS = 40_000, 8  # curved fields get at most so many, and so many along an edge
-_ACROSS, _HALVINGS = 60, 5  # shading wants so many across the picture, and halves edges so often
+_SLIVER = 6  # a picture with a larger aspect ratio is stretched, to about half this one
+_TRIANGLES, _DIVISIONS = 40_000, 8  # the most small triangles in all, and along a cell's edge
+_ACROSS, _HALVINGS = 60, 5  # shading: the triangles wanted across the picture; the most halvings
 
 
 class View:
-    """The methods that return arrays are collective. On rank 0 these cover the whole section.
+    """The section `cut` of `mesh`, with its vertical axis stretched by `exaggeration`.
+
+    The methods that return arrays are collective. On rank 0 the arrays cover the whole section.
 
     Attributes:
         polygons: The two coordinates of the corners of each polygon.
@@ -130,12 +134,8 @@ class View:
 
 def _small_triangles(divisions: int) -> np.ndarray:
     """The barycentric corners of a triangle's uniform subdivision, three rows for each."""
-    i, j = np.indices((divisions, divisions)).reshape(2, -1)
-    starts = np.column_stack([i, j])[:, None]
-    upright = starts[i + j < divisions] + [[0, 0], [1, 0], [0, 1]]
-    inverted = starts[i + j < divisions - 1] + [[1, 1], [0, 1], [1, 0]]
-    steps = np.concatenate([upright, inverted]).reshape(-1, 2)
-    return np.column_stack([divisions - steps.sum(axis=1), steps]) / divisions
+    weights = barycentric(patches(2, divisions).reshape(-1, 2))
+    return np.rint(weights * divisions) / divisions  # exact zeros on the edges
 
 
 def _stretch_for(polygons: np.ndarray) -> float:

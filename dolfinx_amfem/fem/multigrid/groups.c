@@ -1,12 +1,5 @@
 /* Find the groups of strongly coupled nodes in a matrix of symmetric.c. */
 
-static inline int32_t find(int32_t* leaders, int32_t node)
-{
-  while (leaders[node] != node)
-    node = leaders[node] = leaders[leaders[node]];
-  return node;
-}
-
 /* List the pairs of flagged nodes whose strength |a_ij| * scales_i * scales_j reaches the
  * threshold, and return their number. */
 int64_t list_links(int64_t num_pairs, const int32_t* pairs, const double* blocks,
@@ -30,15 +23,15 @@ int64_t list_links(int64_t num_pairs, const int32_t* pairs, const double* blocks
   return found;
 }
 
-/* Join nodes along the links in turn, as long as the group is within the cap of one of its nodes.
- * The first is a group's leader. `caps` is overwritten. */
+/* Join nodes along the links in turn, while a group's size is within the cap of one of its nodes.
+ * A group's leader is its lowest node. `caps` is overwritten. */
 void join_nodes(int64_t count, int64_t num_links, const int32_t* links, int32_t* caps,
                 int32_t* sizes, int32_t* leaders)
 {
   EACH(a, count) leaders[a] = a, sizes[a] = 1;
   EACH(e, num_links)
   {
-    const int32_t a = find(leaders, links[2 * e]), b = find(leaders, links[2 * e + 1]);
+    const int32_t a = leader_of(leaders, links[2 * e]), b = leader_of(leaders, links[2 * e + 1]);
     const int32_t low = a < b ? a : b, high = a + b - low;
     if (a != b && sizes[a] + sizes[b] <= LARGER(caps[a], caps[b]))
       leaders[high] = low, sizes[low] += sizes[high], caps[low] = LARGER(caps[a], caps[b]);

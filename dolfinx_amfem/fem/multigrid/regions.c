@@ -1,4 +1,4 @@
-/* Part the cells around each vertex into the permeable regions that meet there. */
+/* Divide the cells around each vertex into the permeable regions that meet there. */
 
 typedef struct
 {
@@ -12,17 +12,10 @@ static int by_falling_conductance(const void* a, const void* b)
   return (x < y) - (x > y);
 }
 
-static inline int32_t region_of(const int32_t* leaders, int32_t cell)
-{
-  while (leaders[cell] != cell)
-    cell = leaders[cell];
-  return cell;
-}
-
-/* A record is a cell at a vertex, with its permeability `k` and its D facets there. Those of
- * vertex v are `starts[v]` up to `starts[v + 1]`. Cells are joined across facets, the most
+/* A record is a cell at a vertex, with its permeability `k` and its D facets there. The records
+ * of vertex v are `starts[v]` up to `starts[v + 1]`. Cells are joined across facets, the most
  * permeable first, unless both sides hold a cell `contrast` times as permeable as the joint.
- * Each record gets the most permeable record of its region as leader. */
+ * The leader of a record is the most permeable record of its region. */
 void join_regions(int64_t count, const int64_t* starts, const double* k, const int64_t* facets,
                   double contrast, int32_t* leaders)
 {
@@ -51,12 +44,12 @@ void join_regions(int64_t count, const int64_t* starts, const double* k, const i
     qsort(joints, found, sizeof(Joint), by_falling_conductance);
     FOR(j, found)
     {
-      const int32_t a = region_of(leaders, joints[j].first), b = region_of(leaders, joints[j].second);
+      const int32_t a = leader_of(leaders, joints[j].first), b = leader_of(leaders, joints[j].second);
       const int32_t high = k[a] > k[b] || (k[a] == k[b] && a < b) ? a : b, low = a + b - high;
       if (k[low] <= contrast * joints[j].conductance)
         leaders[low] = high;
     }
     for (int32_t a = first; a < first + size; ++a)
-      leaders[a] = region_of(leaders, a);
+      leaders[a] = leader_of(leaders, a);
   }
 }

@@ -1,7 +1,7 @@
 """A P1 space with one unknown at a vertex for each permeable region that meets there.
 
 Continuous P1 ties together regions that touch in a point or an edge, though next to nothing flows
-there. It then lacks the very modes that a smoother cannot reach.
+there. It then cannot hold a different constant in each, the error that a smoother leaves.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from dolfinx_amfem.core.sorting import sort_keys
 from dolfinx_amfem.mesh.geometry import facet_entries
 from dolfinx_amfem.mesh.state import State
 
-# Two regions stay apart if both are so many times as permeable as the best way between them.
+# Two regions stay apart if both are this many times as permeable as the best path between them.
 _CONTRAST = 3.0
 
 
@@ -25,9 +25,9 @@ class Nodes(NamedTuple):
     """The unknowns of a P1 space. Those of a vertex are consecutive, on its owner.
 
     Attributes:
-        owned: How many this rank has.
-        of_corners: The global index of that at each corner of each owned and ghost cell.
-        ends: For each owned one, the two that it is the midpoint of; see mesh/genealogy.py.
+        owned: How many unknowns this rank has.
+        of_corners: The global index of the unknown at each corner of each owned and ghost cell.
+        ends: For each owned unknown, the two that it is the midpoint of; see mesh/genealogy.py.
     """
 
     owned: int
@@ -82,11 +82,13 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
     if state.edge_ends is None or state.roots is None:
         return Nodes(total, mesh.with_ghosts(of_corners), None)
 
-    # A node descends from those at the ends of its edge that serve the same initial cell.
+    # A node's parents are the nodes at the ends of its edge that belong to the same initial cell.
     roots, root = route.send(state.roots[cell])[order], np.full(total, -1)
     root[nodes[leads] - start] = roots[leads]
     unknown = np.flatnonzero(root < 0)
-    root[unknown] = _any_root(state)[np.arange(owned).repeat(counts)[unknown]]
+    at_vertices = np.empty(mesh.num_vertices, np.int64)
+    at_vertices[mesh.cells] = state.roots[:, None]  # that of any one cell at the vertex
+    root[unknown] = at_vertices[np.arange(owned).repeat(counts)[unknown]]
     ends = state.edge_ends.repeat(counts, axis=0)
     born = np.flatnonzero(ends[:, 0] >= 0)
     wanted = ends[born].ravel()
@@ -104,11 +106,3 @@ def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
     parents[unsure] = found[: len(unsure)]
     ends[born] = parents.reshape(-1, 2)
     return Nodes(total, mesh.with_ghosts(of_corners), ends)
-
-
-def _any_root(state: State) -> np.ndarray:
-    """For each vertex, the initial cell of one cell at it."""
-    assert state.roots is not None
-    roots = np.empty(state.mesh.num_vertices, np.int64)
-    roots[state.mesh.cells] = state.roots[:, None]
-    return roots

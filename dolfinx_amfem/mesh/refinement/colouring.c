@@ -1,7 +1,7 @@
-/* What each cell tells its vertices while they are coloured. Colour -1 is none yet. */
+/* The loops of colouring.py. A vertex without a colour has -1. */
 
-/* For the vertices without a colour: the highest priority among them and their like neighbours,
- * and a bit for each colour that a neighbour has. */
+/* For each uncoloured vertex, `rivals` gets the highest priority among it and its uncoloured
+ * neighbours, and `taken` a bit for each colour that a neighbour has. */
 void survey_neighbours(int64_t count, const int32_t* cells, const int64_t* colours,
                        const uint64_t* priorities, uint64_t* rivals, uint64_t* taken)
 {

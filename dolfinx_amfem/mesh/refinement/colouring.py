@@ -30,37 +30,22 @@ def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
 
     # Each vertex takes the first free colour: those with many cells first, else at random.
     valence = over_ranks(np.bincount(cells.ravel(), minlength=size).astype(np.uint64), np.add)
-    priorities = np.minimum(valence, 255) << np.uint64(56) | mix(
-        mesh.geometry.x + 0.0
-    ) >> np.uint64(8)
+    x = mesh.geometry.x
+    priorities = np.minimum(valence, 255) << np.uint64(56) | mix(x + 0.0) >> np.uint64(8)
     colours = np.where(valence > 0, -1, 0)
+    coloured = {"count": len(cells), "cells": cells, "colours": colours}
     while anywhere(mesh.comm, colours < 0):
         rivals, taken = np.zeros((2, size), np.uint64)
-        loops.survey_neighbours(
-            count=len(cells),
-            cells=cells,
-            colours=colours,
-            priorities=priorities,
-            rivals=rivals,
-            taken=taken,
-        )
+        loops.survey_neighbours(priorities=priorities, rivals=rivals, taken=taken, **coloured)
         chosen = (over_ranks(rivals, np.maximum) == priorities) & (colours < 0)
         taken = over_ranks(taken, np.bitwise_or)[chosen]
         colours[chosen] = np.bitwise_count(taken ^ (taken + np.uint64(1))) - 1
     last = mesh.comm.allreduce(int(colours.max(initial=0)), MPI.MAX)
 
-    # Then the vertices of each colour, no two of which meet, take the free one that shapes best.
+    # No two vertices of one colour meet, so all can take the free colour with the best shapes.
     for colour in _SWEEPS * [*range(last + 1)]:
         costs = np.zeros((size, last + 1), np.uint64)
-        loops.rate_colours(
-            count=len(cells),
-            cells=cells,
-            x=mesh.geometry.x,
-            colours=colours,
-            colour=colour,
-            last=last,
-            costs=costs,
-        )
+        loops.rate_colours(x=x, colour=colour, last=last, costs=costs, **coloured)
         movable = colours == colour
         colours[movable] = over_ranks(costs, np.add)[movable].argmin(axis=1)
     return colours, last

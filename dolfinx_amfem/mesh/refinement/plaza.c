@@ -23,20 +23,7 @@ static inline int is_longer(Edges edges, int64_t e, int64_t f)
   return 0;
 }
 
-static inline double squared_length(const double* x, int64_t a, int64_t b, const double* metric,
-                                    int64_t width)
-{
-  double step[D], squared = 0;
-  FOR(i, D) step[i] = x[3 * a + i] - x[3 * b + i];
-  FOR(i, D) squared += step[i] * step[i];
-  if (width == 1)
-    return squared;
-  squared = 0;
-  FOR(i, D) FOR(j, D) squared += step[i] * metric[D * i + j] * step[j];
-  return squared;
-}
-
-/* Squared lengths, as the leading bits of their floats: rounding must not break a tie. */
+/* The leading bits of a squared length, so that lengths which differ by rounding are equal. */
 static inline int64_t rounded(double squared)
 {
   int64_t bits;
@@ -82,7 +69,7 @@ void mark_long_edges(int64_t count, const int64_t* cells, const int32_t* cell_ed
 }
 
 /* Share out each cell's indicator among its edges, by the fourth power of their lengths in its
- * metric. Each edge has two `sums`: of what it gets, and of its cells. */
+ * metric. Each edge has two `sums`: its shares, and the number of its cells. */
 void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* vertices,
                        const double* x, const double* metrics, int64_t width,
                        const double* indicators, double* sums)
@@ -159,10 +146,10 @@ int64_t split_cells(int64_t count, const int32_t* cells, const int32_t* cell_edg
         order[place] = order[place - 1];
       order[place] = k;
     }
-    /* One step in the exponent is a factor of 2 in the squared length. */
+    /* Sizes that differ by 1 << 26 mean a factor of 2 in the squared length. */
     if (D == 2 && marked == 3 && sizes[edge[order[0]]] - sizes[edge[order[2]]] < 1 << 26)
     {
-      /* A nearly equilateral triangle makes four like itself. Edge k is opposite corner k. */
+      /* A nearly equilateral triangle is split into four similar ones. Edge k is opposite corner k. */
       made = 4;
       FOR(a, 3) child[3][a] = midpoints[edge[a]], support[3][a] = 7 - (1 << a);
       FOR(i, 3) FOR(a, 3)

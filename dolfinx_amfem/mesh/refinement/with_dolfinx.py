@@ -37,9 +37,7 @@ def _read_back(mesh: OrderedMesh, fine: Mesh, parents: np.ndarray) -> Subdivisio
 
     is_new = ends[:, 0] != ends[:, 1]
     edges = ends[is_new]
-    vertices = np.where(is_new, mesh.num_vertices + np.cumsum(is_new) - 1, ends[:, 0]).astype(
-        np.int32
-    )
+    vertices = np.where(is_new, mesh.num_vertices + is_new.cumsum(dtype=np.int32) - 1, ends[:, 0])
     first, second = ends[nodes, 0], ends[nodes, 1]
     supports = np.zeros(nodes.shape, np.uint8)
     for bit, corner in enumerate(mesh.cells[parents].T[..., None]):
