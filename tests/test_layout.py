@@ -1,4 +1,4 @@
-"""Imports point one way and form no circle, and the state of a domain has one door."""
+"""Imports point one way and form no circle, and a name with an underscore stays in its module."""
 
 import ast
 from collections import defaultdict
@@ -89,6 +89,56 @@ def test_imports_form_no_circle():
         TopologicalSorter(graph).prepare()
     except CycleError as error:
         pytest.fail(" is imported by ".join(map(str, error.args[1])))
+
+
+def is_private(name):
+    """Python's own `__names__` and IPython's `_repr_html_` end in an underscore too."""
+    return name.startswith("_") and not name.endswith("_")
+
+
+def foreign_names(source):
+    """The private names that a module imports, or reaches for without defining them."""
+    tree = list(ast.walk(ast.parse(source)))
+    defined = {node.name for node in tree if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    defined |= {"_asdict", "_fields", "_make", "_replace"}  # the interface of a named tuple
+    reached, taken = set(), set()
+    for node in tree:
+        match node:
+            case ast.Name(id=name, ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name, ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(attr=name):
+                reached.add(name)
+            case ast.Call(
+                func=ast.Name(id="getattr" | "hasattr" | "setattr"),
+                args=[_, ast.Constant(value=name), *_],
+            ):
+                reached.add(name)
+            case ast.ImportFrom(names=aliases):
+                taken.update(alias.name for alias in aliases)
+    return set(filter(is_private, taken | (reached - defined)))
+
+
+def test_each_way_to_reach_for_a_private_name_is_seen():
+    source = """
+from .other import _imported
+class Child(Parent):
+    def __init__(self, other):
+        self._own = other._own, other._read, self._inherited, getattr(other, "_by_name")
+        other._written = other.__class__
+"""
+    assert foreign_names(source) == {"_imported", "_read", "_inherited", "_by_name", "_written"}
+
+
+def test_private_names_stay_in_their_modules():
+    found = {
+        f"{path.relative_to(PACKAGE).as_posix()}: {name}"
+        for path in PACKAGE.rglob("*.py")
+        if not {"poisson", "hodge"} & set(path.relative_to(PACKAGE).parts)  # yet to be mended
+        for name in foreign_names(path.read_text("utf-8"))
+    }
+    assert found == {"core/compat.py: _cpp_object"}  # DOLFINx has no public way to it
 
 
 def test_only_the_domain_touches_its_state():

@@ -16,11 +16,10 @@ from .journal import Journal
 from .leaps import Leaps
 from .marking import choose_marking
 from .planner import Planner
-from .protocols import AnySolution, Marking, Problem, Steps
+from .protocols import AnySolution, Marking, Problem, Steps, order_of, steps_of
 from .refiner import refine_level
 from .results import Result
 from .settings import Settings
-from .steps import steps_of
 
 
 def _run[S: AnySolution](
@@ -154,7 +153,7 @@ def levels[S: AnySolution](
         else checked_rule(refinement, bisections)
     )
     is_free = theta is None and marking == "dorfler" and rule is None
-    leaps = Leaps(problem._order) if is_free and problem._order else None
+    leaps = Leaps(order) if is_free and (order := order_of(problem)) else None
     planner = Planner(settings, steps, choose_marking(marking, steps.markings()), rule, leaps)
     domain, store = as_domain(domain), None
     if checkpoint is not None:

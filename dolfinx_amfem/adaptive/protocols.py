@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from dolfinx import fem
 
-from dolfinx_amfem.fem.linear import Options
+from dolfinx_amfem.fem.linear import Options, check_options
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.refinement.refine import Rule
 
@@ -134,7 +134,10 @@ class Steps[S: AnySolution](Protocol):
 
 @runtime_checkable
 class Problem[S: AnySolution](Protocol):
-    """A problem that is bound to no mesh. These members are for the package, not for users."""
+    """A problem that is bound to no mesh.
+
+    The underscores keep these members from users. The package reads them by the functions below.
+    """
 
     @property
     def _label(self) -> str:
@@ -146,3 +149,28 @@ class Problem[S: AnySolution](Protocol):
 
     def _steps(self, choices: Choices) -> Steps[S]:
         """The steps. It raises, without communication, if the choices do not suit it."""
+
+
+def legend_of(problem: Problem) -> str:
+    """What summaries and legends call a problem."""
+    return problem._label
+
+
+def order_of(problem: Problem) -> int | None:
+    """The power of h at which the η of a problem falls at best, if known."""
+    return problem._order
+
+
+def steps_of[S: AnySolution](
+    problem: Problem[S],
+    method: str | None = None,
+    petsc_options: Options | None = None,
+    estimator: str = "residual",
+) -> Steps[S]:
+    """The steps of a problem. The other arguments are those of `adapt`, and are checked here."""
+    if not isinstance(problem, Problem):  # the likely slip is to pass the domain first
+        raise TypeError(
+            f"The first argument must be a MixedPoisson or another problem, not "
+            f"{type(problem).__name__}."
+        )
+    return problem._steps(Choices(method, check_options(petsc_options), estimator))

@@ -7,8 +7,10 @@ from typing import Any
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
 from .history import History
-from .protocols import AnyEstimate, AnySolution
+from .protocols import AnyEstimate, AnySolution, legend_of
 from .shelf import register
+
+_NO_BOUND = "eta is an estimate of the error, and not a proven bound."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +50,7 @@ class Result[S: AnySolution]:
         """What the bound or the bracket takes on trust. Empty means proven, rounding aside."""
         of_estimate = getattr(self.estimate, "assumptions", ())
         if not (of_estimate or self.estimate.is_guaranteed):
-            of_estimate = ("eta is an estimate of the error, and not a proven bound.",)
+            of_estimate = (_NO_BOUND,)
         return tuple(dict.fromkeys((*of_estimate, *vars(self)["_of_domain"])))
 
     def __repr__(self) -> str:
@@ -61,13 +63,14 @@ class Result[S: AnySolution]:
     def _numbers(self) -> list[str]:
         lines = [f"{name} = {value:.10g}" for name, value in self.solution.numbers.items()]
         lines += [] if self.goal is None else [f"goal = {self.goal}"]
-        return lines + [f"assumes: {sentence}" for sentence in self.assumptions]
+        # The summary's "eta =" already says that η is no bound.
+        return lines + [f"assumes: {line}" for line in self.assumptions if line != _NO_BOUND]
 
     def _summary(self) -> str:
         problem, last = self.solution.problem, self.history[-1]
         measure = "error <=" if self.estimate.is_guaranteed else "eta ="
         return (
-            f"{problem._label}, {'' if self.converged else 'not '}converged: "
+            f"{legend_of(problem)}, {'' if self.converged else 'not '}converged: "
             f"{measure} {last.eta:.4e} with {last.dofs:,} unknowns on level {last.level}, "
             f"after {sum(record.seconds for record in self.history):.2f} s"
         )

@@ -5,10 +5,10 @@ from typing import Any
 from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.communicators import require_spare
-from dolfinx_amfem.fem.linear import Options, check_options
+from dolfinx_amfem.fem.linear import Options
 from dolfinx_amfem.mesh.domain import Domain, as_domain
 
-from .protocols import AnySolution, Choices, Problem, Steps
+from .protocols import AnySolution, Problem, steps_of
 from .shelf import make_room, register
 
 
@@ -53,18 +53,3 @@ def estimate(solution: AnySolution) -> Any:
     result = steps_of(solution.problem).estimate(solution)
     register(result, solution.domain)
     return result
-
-
-def steps_of[S: AnySolution](
-    problem: Problem[S],
-    method: str | None = None,
-    petsc_options: Options | None = None,
-    estimator: str = "residual",
-) -> Steps[S]:
-    """The steps of a problem, with the user's choices checked."""
-    if not isinstance(problem, Problem):  # the likely slip is to pass the domain first
-        raise TypeError(
-            f"The first argument must be a MixedPoisson or another problem, not "
-            f"{type(problem).__name__}."
-        )
-    return problem._steps(Choices(method, check_options(petsc_options), estimator))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_amfem.adaptive.protocols import legend_of, order_of
 from dolfinx_amfem.adaptive.results import Result
 
 from .figure import Target, picture
@@ -24,10 +25,10 @@ def convergence(
         for (label, run), mesh in zip(runs.items(), meshes, strict=True):
             problem = run.solution.problem
             dofs, eta = np.array([(record.dofs, record.eta) for record in run.history]).T
-            ax.loglog(dofs, eta, "o-", ms=3, label=label or problem._label)
-            if problem._order:
+            ax.loglog(dofs, eta, "o-", ms=3, label=label or legend_of(problem))
+            if order := order_of(problem):
                 span = dofs[[len(dofs) // 3, -1]]
-                slopes.setdefault((problem._order, mesh.topology.dim), (span, eta[-1]))
+                slopes.setdefault((order, mesh.topology.dim), (span, eta[-1]))
         for ((order, dim), (dofs, eta)), style in zip(
             slopes.items(), ["--", ":", "-."] * len(runs), strict=False
         ):
