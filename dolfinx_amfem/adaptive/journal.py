@@ -21,8 +21,8 @@ class Journal:
         history: The finished levels.
     """
 
-    def __init__(self, checkpoint: Checkpoint | None, is_heard: bool) -> None:
-        self.history, self._checkpoint, self._is_heard = History(), checkpoint, is_heard
+    def __init__(self, checkpoint: Checkpoint | None, is_verbose: bool) -> None:
+        self.history, self._checkpoint, self._is_verbose = History(), checkpoint, is_verbose
         self.begin_level()
 
     def resume(self, domain: Domain) -> Domain:
@@ -48,7 +48,7 @@ class Journal:
         self._iterations += solution.iterations
 
     def end_level(self, solution: AnySolution, eta: float, marked: int) -> None:
-        """Record, save and print the level."""
+        """Record, save and print the level of `solution`, with its `eta` and `marked` cells."""
         mesh = state_of(solution.domain).mesh
         record = Record(
             level=len(self.history),
@@ -70,5 +70,5 @@ class Journal:
         self.history = History([*self.history[:-1], replace(self.history[-1], marked=marked)])
 
     def _print(self, text: object) -> None:
-        if self._is_heard:
+        if self._is_verbose:
             print(text, flush=True)

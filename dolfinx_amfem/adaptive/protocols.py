@@ -76,7 +76,7 @@ class Steps[S: AnySolution](Protocol):
     """One run's view of a problem. A subclass inherits all but the first three methods."""
 
     def solve(self, domain: Domain, earlier: S | None, accuracy: float | None) -> S:
-        """Solve. It may start from an earlier level, and may leave this algebraic error."""
+        """Solve on `domain`, perhaps from `earlier`, and to the algebraic error `accuracy`."""
         ...
 
     def estimate(self, solution: S) -> AnyEstimate:
@@ -96,7 +96,7 @@ class Steps[S: AnySolution](Protocol):
         return Rule("dolfinx")
 
     def suits_bisection(self, solution: S) -> bool:
-        """Whether newest vertex bisection would do as well as that rule. Collective."""
+        """Whether newest vertex bisection would do as well as `rule`. Collective."""
         return False
 
     def squared_error(self, eta: float) -> float:
@@ -167,7 +167,7 @@ def steps_of[S: AnySolution](
     petsc_options: Options | None = None,
     estimator: str = "residual",
 ) -> Steps[S]:
-    """The steps of a problem. The other arguments are those of `adapt`, and are checked here."""
+    """The steps of `problem`, for the `method`, `petsc_options` and `estimator` of `adapt`."""
     if not isinstance(problem, Problem):  # the likely slip is to pass the domain first
         raise TypeError(
             f"The first argument must be a MixedPoisson or another problem, not "

@@ -16,8 +16,8 @@ from dolfinx_amfem.mesh.state import State
 from .planner import Plan
 from .protocols import AnyEstimate, AnySolution
 
-# A level that would exceed the limit by the first factor is cut back to near the second. Cells
-# stand in for unknowns here, so the first keeps clear of the 1.25 that is promised.
+# A mesh of over _TOO_MANY × max_dofs is cut back to about _AIM × max_dofs. Unknowns are estimated
+# from the count of cells, so _TOO_MANY stays below the factor 1.25 that `adapt` promises.
 _TOO_MANY, _AIM = 1.18, 1.08
 
 
@@ -42,7 +42,7 @@ class _Trial(NamedTuple):
 
 
 def refine_level(solution: AnySolution, estimate: AnyEstimate, plan: Plan) -> Refined:
-    """Carry out the plan. Collective."""
+    """Refine the mesh of `solution` by `plan`. `estimate` guides any cutting back. Collective."""
     state, rule = state_of(solution.domain), plan.rule
     limit = (plan.max_dofs or np.inf) * state.mesh.cell_map.size_global / solution.dofs
     trial = _try(state, plan.marked, rule)

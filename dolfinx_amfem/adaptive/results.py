@@ -30,7 +30,7 @@ class Result[S: AnySolution]:
     converged: bool
 
     def __post_init__(self) -> None:
-        # Kept here, since to read a shelved domain is collective and printing must not be.
+        # Copy these now: reading a shelved domain is collective, and one rank alone may print.
         vars(self)["_of_domain"] = state_of(self.domain).assumptions
         for holder in (self.solution, self.estimate):
             register(holder, self.domain)

@@ -26,7 +26,7 @@ _IN_USE = 16  # so many of the newest solutions and estimates are never stored
 _AT_ONCE = 32  # so many are stored before the communicators are counted again
 _HOME, _STORED = "_shelf_domain", "_shelf_fields"  # keys in the `vars` of a solution or estimate
 
-_awake: dict[int, weakref.ref] = {}  # by a number that the ranks agree on, oldest first
+_awake: dict[int, weakref.ref] = {}  # not stored, oldest first, by a number that all ranks share
 _stored_domains: weakref.WeakKeyDictionary[Domain, StoredDomain] = weakref.WeakKeyDictionary()
 _communicators: list[MPI.Intracomm] = []  # our own, since that of a mesh dies with the mesh
 
@@ -43,7 +43,7 @@ def shelvable[T](kind: type[T]) -> type[T]:
 
 
 class _LazyField:
-    """Like `functools.cached_property`, it is asked only while the instance lacks the attribute."""
+    """Restores a stored field. Python calls it only while the instance lacks the attribute."""
 
     def __init__(self, field: Field) -> None:
         self._name, self._default = field.name, field.default
@@ -146,7 +146,7 @@ def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
             return value
         return getattr(value, "_make", type(value))(items)
     if is_dataclass(value) and not isinstance(value, type) and hasattr(value, "__dict__"):
-        if _HOME in vars(value) or _STORED in vars(value):  # it is shelved in its own turn
+        if _HOME in vars(value) or _STORED in vars(value):  # another holder, stored by itself
             return value
         if (items := _mapped(vars(value), change)) is not vars(value):
             value = copy.copy(value)

@@ -13,10 +13,10 @@ _PATIENCE = 15.0  # seconds, beyond five times what the call is expected to take
 
 
 def supervised[T](comm: MPI.Intracomm, name: str, call: Callable[[], T], expected: float) -> T:
-    """Raise on all ranks what the call raises on any. Collective.
+    """Raise on all ranks of `comm` what `call` raises on any, with its `name`. Collective.
 
-    Ranks that wait inside the call for the failed one cannot be reached. If they do not come out
-    in time, the failed rank prints its error and ends the job, which would otherwise hang.
+    The other ranks may be waiting inside the call for the rank that failed. If they stay far longer
+    than the `expected` seconds, that rank prints its error and ends the job, which would hang.
     """
     apart = comm.Dup()  # on `comm` our messages would be taken for those of the call
     try:

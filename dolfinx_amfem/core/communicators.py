@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from .parallel import anywhere
 
-_FOR_A_LEVEL = 48  # its mesh, its spaces and its solver
+_FOR_A_LEVEL = 48  # communicators for the mesh, the spaces and the solver of one level
 
 
 def has_spare(comm: MPI.Intracomm, count: int) -> bool:
@@ -24,7 +24,7 @@ def has_spare(comm: MPI.Intracomm, count: int) -> bool:
 
 
 def require_spare(comm: MPI.Intracomm) -> None:
-    """Name the cause now, or DOLFINx would abort and MUMPS fail obscurely. Collective."""
+    """Raise if communicators are short, before DOLFINx aborts or MUMPS fails. Collective."""
     if has_spare(comm, _FOR_A_LEVEL):
         return
     gc.collect()

@@ -40,7 +40,7 @@ def vtk_permutation(cell_type: CellType, num_nodes: int) -> np.ndarray:
 
 
 def index_map(comm: MPI.Intracomm, size: int, ghosts: np.ndarray, owners: np.ndarray) -> IndexMap:
-    """An index map with ghosts. Collective."""
+    """A map on `comm` of `size` owned indices, and of `ghosts` with their `owners`. Collective."""
     return IndexMap(comm, size, ghosts, owners.astype(np.int32), _MESSAGE_TAG)
 
 
@@ -53,7 +53,11 @@ def assemble_mesh(
     cell_map: IndexMap,
     original_index: np.ndarray,
 ) -> Mesh:
-    """A mesh from cells that are already distributed, numbered and ghosted. Collective."""
+    """A mesh from cells that are already distributed, numbered and ghosted. Collective.
+
+    `cells` has rows of indices into the coordinates `x`, and `element` is the geometry's. The maps
+    say who owns each vertex and cell, and `original_index` is each cell's number in the input.
+    """
     cell_type = getattr(CellType, element.cell_type.name)
     topology = cpp.mesh.Topology(
         cell_type, vertex_map, cell_map, cpp.graph.AdjacencyList_int32(cells), original_index
@@ -80,5 +84,5 @@ def refine_in_place(mesh: Mesh, edges: np.ndarray) -> tuple[Mesh, np.ndarray]:
 def bind_form(
     compiled: Any, spaces: list[fem.FunctionSpace], coefficients: dict, tagged: dict | None = None
 ) -> fem.Form:
-    """A form that was compiled for no mesh, on these spaces, functions and tagged entities."""
+    """Bind a form `compiled` for no mesh to its `spaces`, `coefficients` and `tagged` entities."""
     return fem.create_form(compiled, spaces, spaces[0].mesh, tagged or {}, coefficients, {})

@@ -16,7 +16,7 @@ _TURN = MPI.Comm.Create_keyval()
 
 
 def _announce(comm: MPI.Intracomm, counts: dict[int, int]) -> dict[int, int]:
-    """Tell some ranks a count, and hear theirs, by Hoefler, Siebert and Lumsdaine's consensus."""
+    """Send counts to ranks that do not expect them, by Hoefler, Siebert and Lumsdaine's NBX."""
     # A rank may be one announcement ahead of another, so two tags take turns.
     comm.Set_attr(_TURN, turn := 1 - (comm.Get_attr(_TURN) or 0))
     tag, status, barrier = _COUNTS_TAGS[turn], MPI.Status(), None
@@ -84,12 +84,12 @@ class Route:
 
 
 def block_owners(comm: MPI.Intracomm, block_size: int, indices: np.ndarray) -> np.ndarray:
-    """The rank of each global index, if each holds one consecutive block."""
+    """The owners of global `indices`, if each rank of `comm` holds `block_size` in a row."""
     return np.searchsorted(np.cumsum(comm.allgather(int(block_size))), indices, side="right")
 
 
 class Lookup:
-    """Reaches rows, by global index, of arrays of which each rank holds one consecutive block."""
+    """Reaches the rows at global `indices`, if each rank of `comm` holds `block_size` in a row."""
 
     def __init__(self, comm: MPI.Intracomm, block_size: int, indices: np.ndarray) -> None:
         starts = np.cumsum([0, *comm.allgather(int(block_size))])
@@ -116,8 +116,8 @@ class Lookup:
 class Directory:
     """Brings together the ranks that hold equal keys (rows of 64-bit entries).
 
-    They meet on the key's home, a rank that all of them name. Without homes the keys are spread
-    over all ranks, so that each talks to every other.
+    Each of the `keys` is sent to its entry of `homes`, a rank of `comm` that all holders agree on.
+    Without homes the keys are hashed over all ranks, so that each rank talks to every other.
     """
 
     def __init__(

@@ -42,7 +42,7 @@ def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
 
 
 def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
-    """Reduce an array over the ranks, entry by entry."""
+    """Reduce the array `values` over the ranks of `comm` by `op`, entry by entry."""
     result = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result

@@ -27,7 +27,7 @@ def check_pointwise(
     chosen = [first.argmin(), first.argmax(), *range(0, len(points), len(points) // _SAMPLES + 1)]
     with np.errstate(all="ignore"):
         alone = np.concatenate([evaluate(points[[i]]) for i in chosen])
-    # An iteration within the function may stop at another digit.
+    # A function that iterates may stop sooner for a single point, so only six digits must agree.
     tolerance = 1e-6 * np.ptp(values[chosen], axis=0).max() + 1e-12 * np.abs(values[chosen]).max()
     if not (np.abs(alone - values[chosen]) <= tolerance).all():
         raise ValueError(
@@ -46,6 +46,8 @@ def reads_points(function: Callable[[Any], Any], shape: tuple[int, ...]) -> bool
 
 
 class _Sealed:
+    """Stands in for an array of points, and raises if more than its shape is read."""
+
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
 

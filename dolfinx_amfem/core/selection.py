@@ -11,12 +11,12 @@ from .parallel import offset, total
 
 
 def largest_share(comm: MPI.Intracomm, values: np.ndarray, share: float) -> np.ndarray:
-    """The fewest of the ranks' non-negative values that sum to the share, and at least one."""
+    """Local indices of the fewest `values` (≥ 0) on `comm` that sum to `share`; at least one."""
     return _largest(comm, values, lambda values: values, share)
 
 
 def largest_few(comm: MPI.Intracomm, values: np.ndarray, count: int) -> np.ndarray:
-    """So many of the ranks' non-negative values, the largest first."""
+    """Local indices of the `count` largest `values` (≥ 0) on all of `comm`."""
     return _largest(comm, np.maximum(values, np.finfo(float).tiny), np.ones_like, count)
 
 

@@ -38,10 +38,18 @@ def evaluate_callable(
 ) -> np.ndarray:
     """The values (*size, *shape) at the points that `positions` gives, part by part. Collective.
 
-    `sample` gives the values of a field at all those points. If `is_checked`, a function that
-    reduces over its points is refused.
+    Args:
+        name: What messages call the function.
+        function: A function of x, or a UFL expression.
+        shapes: The shapes that its values may have.
+        comm: The communicator.
+        dim: The dimension of the domain.
+        size: The number of entities, and of points in each.
+        positions: From a slice of the entities to their points.
+        sample: From a field in the expression to its values at all points.
+        is_checked: Whether to refuse a function whose value depends on the other points.
     """
-    # All ranks try the function on the same points of the domain, and so read it alike.
+    # All ranks try the same points, so that all take the function for NumPy, or all for UFL.
     probe = np.concatenate(comm.allgather(positions(slice(1)).reshape(-1, 3)[:_PROBES]))
     if len(probe) == 0:
         return np.empty(size)
@@ -112,7 +120,7 @@ def _with_numpy(
 
 
 def is_written_for_one_point(function: Any, dim: int, point: np.ndarray) -> bool:
-    """Whether a function gives one value for many points, and so is slow or constant."""
+    """Whether `function` gives one value for many copies of `point`, in `dim` dimensions."""
     for rows in sorted({dim, 3}):
         with suppress(Exception), np.errstate(all="ignore"):
             return _is_one_value(function(np.tile(point[:rows, None], _PROBES)), _PROBES)

@@ -18,7 +18,7 @@ _blanks: WeakKeyDictionary[Domain, dict[Any, fem.Function]] = WeakKeyDictionary(
 
 
 def zero_function(domain: Domain, element: Any, name: str) -> fem.Function:
-    """A new function on `domain.mesh`. Collective."""
+    """A new function of this `element` and `name` on `domain.mesh`. Collective."""
     if domain.mesh.comm.size == 1:
         return fem.Function(space_of(domain, element), name=name)
     # Under MPI a new vector takes two communicators, and a copy none.
@@ -30,7 +30,7 @@ def zero_function(domain: Domain, element: Any, name: str) -> fem.Function:
 
 
 def as_function(domain: Domain, element: Any, rows: np.ndarray, name: str) -> fem.Function:
-    """The function on `domain.mesh` that has these coefficients on the owned cells. Collective.
+    """The function `name` on `domain.mesh`, with `rows` for the owned cells. Collective.
 
     A row is laid out as FFCx's kernels take it: the components of a blocked element node by node,
     and the parts of a mixed element in turn.
@@ -75,7 +75,7 @@ def owned_values(function: fem.Function) -> np.ndarray:
 
 
 def cellwise(domain: Domain, values: np.ndarray, name: str) -> fem.Function:
-    """The DG0 function with a value for each owned cell. Collective."""
+    """The DG0 function `name` on `domain.mesh`, with `values` on the owned cells. Collective."""
     return as_function(domain, element("DG", state_of(domain).mesh.dim, 0), values, name)
 
 

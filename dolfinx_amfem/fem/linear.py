@@ -63,7 +63,7 @@ def cholesky(comm: MPI.Intracomm, dim: int) -> dict[str, Any]:
 
 
 class LinearSolver:
-    """A KSP for `matrix` that lives as long as `stack`. The user's `options` override `defaults`.
+    """A KSP for `matrix`, destroyed with `stack`. The user's `options` override `defaults`.
 
     Attributes:
         ksp: The KSP. Its options are read at the first solve.
@@ -110,7 +110,7 @@ class LinearSolver:
     def energy_error(self) -> float:
         """An estimate of the error that conjugate gradients left, from how fast they converged.
 
-        The natural norm of the residual is too small by up to the root of the condition number.
+        The preconditioned residual alone understates it, by up to the root of the condition number.
         """
         norms = self.ksp.getConvergenceHistory()
         if len(norms) < 2 or norms[-1] == 0:

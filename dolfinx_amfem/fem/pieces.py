@@ -14,7 +14,11 @@ type Piece = tuple[str, Any, np.ndarray]
 def cover(
     given: list[tuple[Any, str, Any]], domain: Domain, kind: str, entities: np.ndarray
 ) -> tuple[list[Piece], np.ndarray]:
-    """Share cells or boundary slots out among the pieces; also return those that are left."""
+    """Share `entities` of `domain` out among the pieces, and return those that are left too.
+
+    `given` has the tag, the name and the datum of each piece; the tag `...` takes the rest. The
+    entities are cells if `kind` is "cell", and otherwise boundary slots. Collective.
+    """
     mesh = state_of(domain).mesh
     tags = state_of(domain).cell_tags if kind == "cell" else state_of(domain).facet_tags
     taken_by = np.full(len(entities), -1)

@@ -71,7 +71,7 @@ def _locate(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low, high = simplices.box(mesh.comm)
     blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
 
-    # A tree of all cells would cost far more than a few points do.
+    # A tree of all cells is costly, so leave out the cells wholly to one side of the points' box.
     below = simplices.x < x.min(axis=0, initial=np.inf) - blur
     beyond = simplices.x > x.max(axis=0, initial=-np.inf) + blur
     sides = np.packbits(np.hstack([below, beyond]), axis=1)[:, 0]

@@ -49,7 +49,10 @@ class Polynomials:
         return type(self)(self.mesh, degree, rows.reshape(*rows.shape[:2], rows.shape[2] * dim))
 
     def evaluate(self, domain: Domain, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The values (cells, points, components) at reference points of some cells. Collective."""
+        """Values (cells, points, components) at reference `points` of `cells` of `domain`.
+
+        Collective.
+        """
         mesh = state_of(domain).mesh
         sources = state_of(domain).lineage.cells_in(self.mesh, mesh)
         if sources is None:

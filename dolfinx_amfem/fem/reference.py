@@ -21,7 +21,7 @@ class Quadrature(NamedTuple):
 
 @cache
 def element(family: str, dim: int, degree: int, shape: tuple[int, ...] | None = None) -> Any:
-    """A Basix UFL element on the simplex."""
+    """`basix.ufl.element` of this `family`, `degree` and `shape`, on the simplex of `dim`."""
     return basix.ufl.element(family, cell_name(dim), degree, shape=shape)
 
 
@@ -34,7 +34,7 @@ def broken_like(given: Any, shape: tuple[int, ...]) -> Any:
 
 @cache
 def sample_element(dim: int, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """The element of values at the points of `quadrature`."""
+    """The element of values of this `shape` at the points of `quadrature(dim, degree)`."""
     points, weights = quadrature(dim, degree)
     return basix.ufl.quadrature_element(
         cell_name(dim), shape, points=points, weights=weights / math.factorial(dim)
@@ -43,7 +43,7 @@ def sample_element(dim: int, degree: int, shape: tuple[int, ...] = ()) -> Any:
 
 @cache
 def quadrature(dim: int, degree: int) -> Quadrature:
-    """A rule that is exact to a degree."""
+    """A quadrature on the simplex that is exact for polynomials of this degree."""
     cell = basix.CellType[cell_name(dim)]
     points, weights = basix.make_quadrature(cell, degree)
     if (weights <= 0).any():

@@ -1,4 +1,4 @@
-"""PETSc matrices from arrays. They live as long as `stack`. All of it is collective."""
+"""PETSc matrices from arrays. Each is destroyed when its `stack` closes. All is collective."""
 
 from contextlib import ExitStack
 from typing import NamedTuple
@@ -60,7 +60,7 @@ def assembled_matrix(
 ) -> PETSc.Mat:
     """The sum of `matrices`, one for each owned cell of `mesh` and its row of `dofs`.
 
-    The dofs are local indices of `index_map`. For what PETSc would take, see docs/performance.md.
+    The dofs are local indices of `index_map`. docs/performance.md times this against PETSc.
     """
     dofs, width, owned = dofs[: mesh.num_owned], dofs.shape[1], index_map.size_local
     rows, cells = dofs.ravel(), global_indices(index_map).take(dofs)

@@ -1,7 +1,7 @@
 """A symmetric matrix of blocks, stored as a list of the pairs of nodes that it couples.
 
-Sparse products are bound by memory and by the branch at the end of each short row. This form
-holds half the entries and has no rows.
+A product in CSR form is slowed by memory traffic, and by a mispredicted branch at the end of each
+short row. A list of pairs holds half the entries, and is read in one loop without rows.
 """
 
 from contextlib import ExitStack
@@ -38,7 +38,7 @@ class Couplings(NamedTuple):
     blocks: np.ndarray
 
     def chosen(self, mask: np.ndarray) -> "Couplings":
-        """Those for which the mask holds."""
+        """The couplings for which the mask holds."""
         return Couplings(*(array.compress(mask, axis=0) for array in self))
 
     def in_order(self, count: int) -> "Couplings":
@@ -47,7 +47,7 @@ class Couplings(NamedTuple):
         return Couplings(*(array.take(order, axis=0) for array in self))
 
     def arguments(self) -> dict[str, Any]:
-        """As the C loops take them."""
+        """The keyword arguments by which the C loops take the couplings."""
         return {"num_pairs": len(self.pairs), **self._asdict()}
 
 

@@ -29,7 +29,7 @@ def strip(comm: MPI.Intracomm = MPI.COMM_WORLD) -> Example:
 
 
 def anisotropic_square(comm: MPI.Intracomm = MPI.COMM_WORLD) -> Example:
-    """The same on the unit square, with K = diag(0.001, 1)."""
+    """As `strip`, but on the unit square and with K = diag(0.001, 1)."""
     return _half_covered(comm, 1, np.diag([1e-3, 1]), 0.5 + 1e-3**0.5 * _FRINGE)
 
 
@@ -39,7 +39,7 @@ def thin_aquifer(comm: MPI.Intracomm = MPI.COMM_WORLD) -> Example:
 
 
 def anisotropic_cube(comm: MPI.Intracomm = MPI.COMM_WORLD) -> Example:
-    """The same on the unit cube, with K = diag(1000, 1000, 1)."""
+    """As `thin_aquifer`, but on the unit cube and with K = diag(1000, 1000, 1)."""
     return _river_and_lake(comm, [1, 1, 1], [8, 8, 8], np.diag([1000.0, 1000, 1]))
 
 

@@ -38,7 +38,7 @@ def kellogg(comm: MPI.Intracomm = MPI.COMM_WORLD, gamma: float = 0.1) -> Example
     ratio = 1 / math.tan(math.pi * gamma / 4) ** 2
 
     def potential(x: Any) -> Any:
-        # Odd about the centre, so the half plane x + y > 0 and the angle from its middle suffice.
+        # u(−x) = −u(x), so reflect into x + y > 0, and measure the angle from the diagonal x = y.
         sign = ufl.conditional(x[0] + x[1] > 0, 1.0, -1.0)
         angle = ufl.atan2(abs(x[1] - x[0]), sign * (x[0] + x[1]))
         inside = math.sin(math.pi * gamma / 4) * ufl.cos(gamma * angle)

@@ -40,7 +40,7 @@ def label_boundaries(mesh: OrderedMesh, components: np.ndarray) -> np.ndarray:
 
 
 def join_pieces(comm: MPI.Intracomm, count: int, links: np.ndarray) -> np.ndarray:
-    """The component of each of `count` pieces, which `links` join. Only the links are gathered."""
+    """The component of each of `count` pieces, which the `links` of all ranks of `comm` join."""
     links = np.concatenate(comm.allgather(np.unique(links, axis=0)))
     return connect(count, links)[1]
 

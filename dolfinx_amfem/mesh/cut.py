@@ -2,8 +2,8 @@
 
 The cells around a vertex or an edge fall into fans: those that still hang together through facets
 that are not cut. Each fan of a vertex gets a copy of it, so a vertex on the rim of a slit stays
-single. Edges and facets are known only by their vertices. So one that the slit must double, though
-it doubles none of its vertices, is bisected first.
+single. DOLFINx knows an edge or a facet only by its vertices, and cannot double it while they all
+stay single. Such an edge or facet is bisected first, which gives it a vertex that can be doubled.
 """
 
 from collections.abc import Sequence
@@ -126,7 +126,7 @@ def _edge_sizes(mesh: OrderedMesh, cells: np.ndarray) -> np.ndarray:
     a, b = mesh.geometry.x[vertices[edges].T]
     longest_first = np.lexsort((mix(a + b + 0.0), -((a - b) ** 2).sum(axis=1)))
     sizes = np.zeros(len(vertices), np.int64)
-    sizes[edges[longest_first]] = np.arange(len(edges))[::-1] << 26  # far from equal, for plaza.c
+    sizes[edges[longest_first]] = np.arange(len(edges))[::-1] << 26  # plaza.c needs this gap
     return sizes
 
 

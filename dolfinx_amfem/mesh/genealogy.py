@@ -2,8 +2,8 @@
 
 `ends` has a row for each owned vertex: the global indices of the two whose midpoint it is, or -1
 for a vertex of the initial mesh. Removing all vertices that are not among the ends coarsens by one
-step everywhere, however strong the grading. The loop's meshes would make poor grids, since each
-differs from the next in few cells. Both functions are collective.
+step everywhere, however strong the grading. The loop's meshes would make poor multigrid grids:
+each differs from the next in few cells. Both functions are collective.
 """
 
 from mpi4py import MPI

@@ -42,8 +42,8 @@ class Lineage:
     def descend(
         self, old: OrderedMesh, new: OrderedMesh, carry: Callable[[np.ndarray], np.ndarray]
     ) -> Self:
-        """The lineage of `new`, to which `carry` takes a row for each cell. Collective."""
-        # Garbage is collected at different times on different ranks, so they have to agree.
+        """The lineage of `new`. `carry` takes rows of the cells of `old` to `new`. Collective."""
+        # Ranks collect garbage at different times, so keep an ancestor that any rank still holds.
         held = [
             (twins, cells)
             for twins, cells in self.ancestors

@@ -10,7 +10,7 @@ _DIRECTIONS = np.eye(3) + 1e-4 * np.array([[0, 0.9, 0.023], [0.031, 0, 0.8], [0.
 
 
 def partition(comm: MPI.Intracomm, midpoints: np.ndarray) -> np.ndarray:
-    """A rank for each cell. All ranks place the cuts alike, from one sample of bounded size."""
+    """A rank for each cell. All ranks find the same cuts, from a shared sample of midpoints."""
     ranks = np.zeros(len(midpoints), np.intp)
     if comm.size == 1:
         return ranks

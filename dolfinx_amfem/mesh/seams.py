@@ -11,7 +11,7 @@ from dolfinx_amfem.core.parallel import total
 from .geometry import format_point
 from .ordered import OrderedMesh
 
-_STEP = 1e-6  # of a cell's height: wider gaps are meant
+_STEP = 1e-6  # of a cell's height; a wider gap is taken to be intended
 _PROBES_AT_ONCE, _TESTS_PER_PROBE = 2**11, 40
 
 
@@ -61,7 +61,7 @@ def _lie_in(
     """Whether each point lies in one of the cells, other than its excepted one."""
     tree = geometry.bb_tree(mesh.mesh, mesh.dim, entities=cells)
     found = np.zeros(len(points), bool)
-    # The boxes of thin slanted cells hold many points each. A random sample must do for those.
+    # A thin slanted cell has many points in its box. Then only a random sample of points is tested.
     budget = 10**6 + _TESTS_PER_PROBE * len(points)
     order = np.random.default_rng(0).permutation(len(points))
     for start in range(0, len(points), _PROBES_AT_ONCE):

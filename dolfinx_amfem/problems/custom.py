@@ -135,7 +135,7 @@ class CustomEstimate:
 class _CustomSteps(Steps[CustomSolution]):
     def __init__(self, problem: CustomProblem) -> None:
         self._problem, self._longest = problem, 0.0
-        self._first: tuple[CustomSolution, CustomEstimate] | None = None  # from the fingerprint
+        self._first: tuple[CustomSolution, CustomEstimate] | None = None  # kept by `fingerprint`
 
     def solve(self, domain: Domain, earlier: Any, accuracy: float | None) -> CustomSolution:
         if self._first and self._first[0].domain is domain:
@@ -177,7 +177,7 @@ class _CustomSteps(Steps[CustomSolution]):
         return CustomEstimate(eta, cellwise(domain, total, "eta_squared"), parts)
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
-        """Python functions cannot be compared, but what they give on the initial mesh can."""
+        """The results on the initial mesh, since the user's functions cannot be compared."""
         solution = self.solve(domain, None, None)
         self._first = solution, self.estimate(solution)
         mesh, squares = state_of(domain).mesh, owned_values(self._first[1].eta_squared)
@@ -239,7 +239,7 @@ def _checked_fields(returned: Any, domain: Domain) -> tuple[Fields, dict[str, fl
 
 
 def _dofs(fields: Fields) -> int:
-    """The parts of a mixed function that were not collapsed share its unknowns."""
+    """The unknowns of the fields. Uncollapsed parts of one mixed function count only once."""
     counted: list[Any] = []
     count = 0
     for space in (function.function_space for function in fields.values()):

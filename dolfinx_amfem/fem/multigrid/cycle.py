@@ -26,7 +26,7 @@ _FACTORISED, _FACTORISED_IF_HARD = {2: 60_000, 3: 6_000}, {2: 1_000_000, 3: 60_0
 _QUICKLY_ORDERED = 25_000
 # Coarsening ends below this many vertices, where a further grid saves less than it costs.
 _SMALL = {2: 3_000, 3: 800}
-# Steps of coarsening are merged into one grid until they divide the vertices by this factor.
+# A grid needs this many times fewer vertices than the grid above, or it is coarsened further.
 _WORTH_A_GRID = 2.2
 # Coarsening also ends when a step keeps more than this share of the vertices.
 _STAGNATION = 0.9
@@ -57,7 +57,7 @@ class FineGrid(NamedTuple):
 
 
 class Multigrid:
-    """The grids from `fine` down, on the ranks of `mesh`. They live as long as `stack`."""
+    """The grids from `fine` down, on the ranks of `mesh`. They are destroyed with `stack`."""
 
     def __init__(self, stack: ExitStack, mesh: OrderedMesh, fine: FineGrid) -> None:
         self._mesh, self._interpolations = mesh, [fine.interpolation]
@@ -108,7 +108,7 @@ class Multigrid:
         return {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1} | coarse
 
     def attach(self, pc: PETSc.PC) -> None:
-        """Make a preconditioner the cycle."""
+        """Set up `pc` to apply this V-cycle."""
         pc.setType("mg")
         pc.setMGLevels(count := len(self.operators))
         for depth, matrix in enumerate(self._interpolations):
@@ -122,7 +122,7 @@ class Multigrid:
 
 
 def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
-    """PᵀAP. `ptap` takes up to 1.6 times as long, but sends less if the grid has fewer ranks."""
+    """PᵀAP. Two products are up to 1.6 times quicker; `ptap` sends less to a grid on few ranks."""
     if _stride(matrix.comm.tompi4py(), interpolation.getSize()[1]) > 1:
         return matrix.ptap(interpolation)
     with ExitStack() as stack:
@@ -131,7 +131,7 @@ def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
 
 
 def _stride(comm: MPI.Intracomm, size: int) -> int:
-    """The power of two whose multiples are the ranks that hold a grid of `size` unknowns."""
+    """The power of two s such that the ranks 0, s, 2s, ... hold a grid of `size` unknowns."""
     stride = 1
     while stride < comm.size and size * stride < _PER_RANK * comm.size:
         stride *= 2

@@ -1,7 +1,8 @@
 """A P1 space with one unknown at a vertex for each permeable region that meets there.
 
 Continuous P1 ties together regions that touch in a point or an edge, though next to nothing flows
-there. It then cannot hold a different constant in each, the error that a smoother leaves.
+there. A smoother leaves an error that is nearly a different constant in each region, and
+continuous P1 cannot represent that error.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,7 @@ class Nodes(NamedTuple):
 
 
 def split_nodes(state: State, k: np.ndarray) -> Nodes | None:
-    """The space for a permeability by cell; None if it is continuous P1. Collective."""
+    """The space for the permeability `k` of each cell; None if no vertex is split. Collective."""
     mesh, comm = state.mesh, state.mesh.comm
     low = comm.allreduce(k.min(initial=np.inf), MPI.MIN)
     if not anywhere(comm, k > _CONTRAST * low):

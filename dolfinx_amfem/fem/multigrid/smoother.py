@@ -14,14 +14,15 @@ from dolfinx_amfem.core.sorting import sort_keys
 from dolfinx_amfem.fem.linear import cholesky, own
 from dolfinx_amfem.fem.symmetric import Symmetric, block_loops
 
-# A link is strong if |a_ij| / √(a_ii a_jj) reaches the threshold and both nodes are stretched.
+# A link is strong if |a_ij| / √(a_ii a_jj) ≥ _THRESHOLD and both nodes have a stretch > STRETCHED.
 _THRESHOLD, STRETCHED = 0.14, 2.3
-# A link's strength is multiplied by the discount for each of its nodes whose stretch is only mild.
+# A link's strength is multiplied by _DISCOUNT for each of its nodes with a stretch up to _MILD.
 _MILD, _DISCOUNT = 6, 0.75
 # Links join nodes into groups, the strongest first, up to min(_PER_STRETCH × stretch², _CAP) nodes.
 _PER_STRETCH, _CAP = 4, 2048
 # A bridge is a further solve on the nodes within _OVERLAP links of a strong link between groups.
-# It is made above the stretch _BRIDGED if the cap cut that link, and _CROSSED if the partition did.
+# A link that the size limit cut gets one from the stretch _BRIDGED on; a link between ranks gets
+# one from the stretch _CROSSED on.
 _BRIDGED, _CROSSED, _OVERLAP = 10, 4, 4
 # Over-relaxation saves an iteration or two in ten.
 _RELAXATION = 1.15
@@ -33,7 +34,7 @@ class Smoother:
     """The smoother of one grid. Collective.
 
     Args:
-        stack: The smoother lives as long as this.
+        stack: Destroys its PETSc objects.
         matrix: A positive definite matrix.
         operator: That matrix for PETSc.
         stretch: For each owned node, how far its cells are from well-shaped; None if all are good.
@@ -76,7 +77,7 @@ class Smoother:
             self._residual = own(stack, operator.createVecLeft())
 
     def attach(self, pc: PETSc.PC, is_first: bool) -> None:
-        """Make a preconditioner the smoother before the coarse grid, or its transpose after it."""
+        """Have `pc` smooth before the coarse grid if `is_first`, else by the transpose after it."""
         pc.setType("python")
         pc.setPythonContext(SimpleNamespace(apply=self._before if is_first else self._after))
 

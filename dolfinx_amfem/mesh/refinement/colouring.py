@@ -1,6 +1,6 @@
 """The vertex colouring by which Diening, Gehring and Storn start bisection on any mesh.
 
-Every decision rests on coordinates and on sums of integers, so none depends on the partition.
+The colours follow from coordinates and from sums of integers, so the partition cannot change them.
 """
 
 from mpi4py import MPI
@@ -42,7 +42,7 @@ def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
         colours[chosen] = np.bitwise_count(taken ^ (taken + np.uint64(1))) - 1
     last = mesh.comm.allreduce(int(colours.max(initial=0)), MPI.MAX)
 
-    # No two vertices of one colour meet, so all can take the free colour with the best shapes.
+    # Vertices of one colour share no edge, so all can change at once to their best free colour.
     for colour in _SWEEPS * [*range(last + 1)]:
         costs = np.zeros((size, last + 1), np.uint64)
         loops.rate_colours(x=x, colour=colour, last=last, costs=costs, **coloured)

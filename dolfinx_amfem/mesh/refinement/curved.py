@@ -11,7 +11,7 @@ from dolfinx_amfem.mesh.tags import Tag
 
 
 def project_new_vertices(state: State, is_new: np.ndarray) -> None:
-    """Place the owned vertices so flagged, on a mesh that nobody has seen yet. Collective.
+    """Place the owned vertices so flagged, in a mesh that is not yet in use. Collective.
 
     Bisection can make the midpoint of an edge that ends in another new vertex, so this goes
     generation by generation.
@@ -37,9 +37,9 @@ def project_new_vertices(state: State, is_new: np.ndarray) -> None:
 def distances_to_curves(
     state: State, points: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slots on curved tags, and their mean distance from the true surface. Collective.
+    """The slots on curved tags of `state`, and their mean distance from the surface. Collective.
 
-    The points and weights are a rule on the reference facet.
+    `points` and `weights` are a quadrature on the reference facet.
     """
     mesh, found = state.mesh, []
     with collective(mesh.comm):

@@ -1,4 +1,4 @@
-"""Build the mesh of a subdivision, and hand down to it what the parents knew."""
+"""Build the mesh of a subdivision, with the tags, labels and genealogy of the mesh before."""
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def _edge_ends(state: State, edges: np.ndarray, built: Built) -> np.ndarray:
 
 
 def _facet_labels(labels: np.ndarray, children: Subdivision, built: Built) -> np.ndarray:
-    """A child's facet lies in the parent's facet i if none of its vertices draws on corner i."""
+    """A child's facet lies in the parent's facet i if no vertex of it has i in its support."""
     mesh = built.mesh
     corners = mesh.dim + 1
     has_tag = np.zeros(len(labels), bool)

@@ -17,10 +17,10 @@ _ALWAYS = 1 << 30  # as in nvb.c
 def bisect(
     mesh: OrderedMesh, labels: Bisection, marked: np.ndarray, times: np.ndarray
 ) -> Subdivision:
-    """The coarsest conforming refinement that bisects each marked cell so many times.
+    """The coarsest conforming refinement of `mesh` that bisects `marked[i]` `times[i]` times.
 
-    That mesh is unique, so it does not depend on the partition. Each rank closes its own part and
-    announces the edges it split between shared vertices, until none hears anything new.
+    The `labels` fix it, whatever the partition. Each rank makes its own part conforming, and sends
+    its neighbours the edges that it split between shared vertices, until no rank splits another.
     """
     announced, told = np.empty((0, 2), np.int64), 0
     part, room = _Part(mesh, labels, marked, times), int((2 ** (times + 1)).sum())

@@ -20,10 +20,10 @@ from .subdivision import Subdivision
 
 # In a metric, a marked cell splits the edges that have this share of the length of its longest.
 _LONG = 0.57
-# With indicators, a marked cell splits just its longest edge, and further edges are marked by gain.
-# If unmarked cells hold a share s of the indicators, unmarked edges hold s^_POWER of the gain.
+# With indicators, a marked cell splits only edges of _LONGEST times its longest. Further edges are
+# split by their gain: if unmarked cells hold a share s of η², unsplit edges keep s^_POWER of it.
 _LONGEST, _POWER = 0.999, 1.5
-# The least s. One cell, as at a well, can hold nearly all indicators; s ≈ 0 would mark every edge.
+# s counts as at least this. A cell at a well can hold nearly all of η², and s ≈ 0 splits all edges.
 _LEAST_LEFT = 0.3
 
 
@@ -105,7 +105,7 @@ def split_cells(mesh: OrderedMesh, split: np.ndarray, sizes: np.ndarray) -> Subd
 def _worth_splitting(
     mesh: OrderedMesh, marked: np.ndarray, indicators: np.ndarray, sums: np.ndarray
 ) -> np.ndarray:
-    """Dörfler's marking of the owned edges, by their share of the indicators for each cell."""
+    """Dörfler's marking of the owned edges, by gain: their mean share of the cells' η²."""
     edge_map = mesh.mesh.topology.index_map(1)
     gains = np.divide(*sum_over_ranks(edge_map, sums)[: edge_map.size_local].T)
     part, whole, gain = total(mesh.comm, [indicators[marked].sum(), indicators.sum(), gains.sum()])

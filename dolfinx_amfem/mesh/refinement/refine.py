@@ -69,7 +69,7 @@ def refine(
 
 
 def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:
-    """The children of the owned cells, of which no mesh is made yet. Collective."""
+    """The children, not yet a mesh, if `rule` refines the cells `marked` of `state`. Collective."""
     if rule.method == "plaza":
         return split_edges(state.mesh, marked, rule.metric, rule.indicators)
     if rule.method == "dolfinx":
