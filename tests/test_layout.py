@@ -135,7 +135,7 @@ def test_private_names_stay_in_their_modules():
     found = {
         f"{path.relative_to(PACKAGE).as_posix()}: {name}"
         for path in PACKAGE.rglob("*.py")
-        if not {"poisson", "hodge"} & set(path.relative_to(PACKAGE).parts)  # yet to be mended
+        if "poisson" not in path.relative_to(PACKAGE).parts  # yet to be mended
         for name in foreign_names(path.read_text("utf-8"))
     }
     assert found == {"core/compat.py: _cpp_object"}  # DOLFINx has no public way to it

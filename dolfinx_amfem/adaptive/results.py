@@ -10,7 +10,7 @@ from .history import History
 from .protocols import AnyEstimate, AnySolution, legend_of
 from .shelf import register
 
-_NO_BOUND = "eta is an estimate of the error, and not a proven bound."
+NO_BOUND = "eta is an estimate of the error, and not a proven bound."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +50,7 @@ class Result[S: AnySolution]:
         """What the bound or the bracket takes on trust. Empty means proven, rounding aside."""
         of_estimate = getattr(self.estimate, "assumptions", ())
         if not (of_estimate or self.estimate.is_guaranteed):
-            of_estimate = (_NO_BOUND,)
+            of_estimate = (NO_BOUND,)
         return tuple(dict.fromkeys((*of_estimate, *vars(self)["_of_domain"])))
 
     def __repr__(self) -> str:
@@ -64,7 +64,7 @@ class Result[S: AnySolution]:
         lines = [f"{name} = {value:.10g}" for name, value in self.solution.numbers.items()]
         lines += [] if self.goal is None else [f"goal = {self.goal}"]
         # The summary's "eta =" already says that η is no bound.
-        return lines + [f"assumes: {line}" for line in self.assumptions if line != _NO_BOUND]
+        return lines + [f"assumes: {line}" for line in self.assumptions if line != NO_BOUND]
 
     def _summary(self) -> str:
         problem, last = self.solution.problem, self.history[-1]

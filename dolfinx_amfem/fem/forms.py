@@ -1,7 +1,7 @@
 """UFL forms that are compiled once, for no mesh in particular, and run on rows of coefficients.
 
 DOLFINx's assembler wants a `Function` for each coefficient. Data that is given facet by facet fits
-no space of cells, and each space costs a dofmap on each level.
+no space of cells, and each space costs a dofmap on each mesh.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -76,7 +76,7 @@ class Spaces(dict[Any, fem.FunctionSpace]):
 def bind(
     form: ufl.Form,
     spaces: Spaces,
-    rows: Mapping[ufl.Coefficient, np.ndarray] | None = None,
+    rows: Mapping[ufl.Coefficient, np.ndarray | None] | None = None,
     boundary: Mapping[int, np.ndarray] | None = None,
 ) -> fem.Form:
     """An abstract form with a test function, made ready for DOLFINx's assembler. Collective.
@@ -84,14 +84,14 @@ def bind(
     Args:
         form: The form.
         spaces: Those of the mesh to assemble on.
-        rows: For each coefficient of the form, a row for each owned and ghost cell.
+        rows: For each coefficient of the form, a row for each owned and ghost cell; None for zero.
         boundary: For each number i in a `ds(i)` of the form, its slots of owned cells.
     """
     functions = {c: fem.Function(spaces[c.ufl_element()]) for c in form.coefficients()}
     for coefficient, function in functions.items():
         dofs, width = function.function_space.dofmap.list, function.function_space.dofmap.bs
-        given = (rows or {})[coefficient]
-        function.x.array.reshape(-1, width)[dofs] = given.reshape(*dofs.shape, width)
+        if (given := (rows or {})[coefficient]) is not None:
+            function.x.array.reshape(-1, width)[dofs] = given.reshape(*dofs.shape, width)
     tagged, corners = {}, spaces.mesh.topology.dim + 1
     if boundary and form.integrals_by_type("exterior_facet"):
         tagged[fem.IntegralType.exterior_facet] = [

@@ -85,6 +85,7 @@ class Sampler:
         memory: That of the level before, moved to this mesh; None on the first.
 
     Attributes:
+        rule: The quadrature in cells.
         memory: For the next level.
         assumptions: What a bound takes on trust of the data that has been read.
     """
@@ -93,6 +94,22 @@ class Sampler:
         self._domain, self._mesh, self._degree = domain, state_of(domain).mesh, degree
         self.memory = memory or Memory()
         self.assumptions: list[str] = []
+        self.rule, self._is_exact = quadrature(self._mesh.dim, degree), False
+
+    @classmethod
+    def for_load(cls, domain: Domain, degree: int, data: Any, memory: Memory | None) -> Self:
+        """A sampler for one load alone, which is to be projected on polynomials of a degree.
+
+        If the load is known to be a polynomial, a smaller quadrature is exact for it and its
+        square. Nothing is then checked, and only the `table` of a `Reading` has a meaning.
+        """
+        dim = state_of(domain).mesh.dim
+        varying = [datum for _, _, datum in pieces("", data) if not is_cellwise_constant(datum)]
+        exact = 2 * np.max([degree, *(known_degree(datum, dim) for datum in varying)])
+        is_exact = bool(exact <= data_degree(degree))  # False for NaN
+        sampler = cls(domain, int(exact) if is_exact else data_degree(degree), memory)
+        sampler._is_exact = is_exact
+        return sampler
 
     def share_cells(self, name: str, data: Any) -> tuple[list[Piece], np.ndarray]:
         """The pieces of data that may be a dict by tag, and the cells that they leave."""
@@ -154,8 +171,13 @@ class Sampler:
         ]
         for piece, flat, values in zip(covered, is_flat, seen, strict=True):
             rows = np.searchsorted(mesh.geometry.boundary, piece[2]) if on_facets else piece[2]
+            if not anywhere(mesh.comm, len(rows)):  # then the shape of its values is unknown
+                continue
             means[rows] = _widened(values[:, 0], width)
-            if not flat:
+            if self._is_exact and not flat:
+                nothing = (np.broadcast_to(0.0, (len(rows), *s)) for s in shapes_of_parts[1:])
+                found.append((rows, np.zeros(len(rows), bool), values, *nothing))
+            elif not flat:
                 varies, is_rough, values, missed, *more = self._examine(
                     piece, shapes, values, is_load, on_facets
                 )
@@ -182,7 +204,8 @@ class Sampler:
         cells = entities // (mesh.dim + 1) if on_facets else entities
         stencil = checks(mesh.dim - on_facets, self._degree, on_facets)
         further = self.look(piece, shapes, stencil.points)
-        further = np.where(np.isfinite(further), further, stencil.fitted(values))
+        if not np.isfinite(further).all():
+            further = np.where(np.isfinite(further), further, stencil.fitted(values))
         low, high = further.min(axis=1), further.max(axis=1)
         # Rounded coordinates move each point by a share of its cell.
         noise = 1e-15 * np.maximum(-low, high) + self._survey.blur(cells)[:, None] * (high - low)

@@ -1,11 +1,8 @@
 """The residual estimator of Demlow and Hirani, for every form degree.
 
-Each term measures how far a j-form w is from having a coderivative g:
-
-    h_T² ‖g − δw‖²_T + h_T ‖[[tr⋆w]]‖²_∂T,
-
-where the jump is the trace itself on a natural boundary, and nothing on an essential one. Powers
-of ℓ give all terms the unit of ‖f‖².
+Each term D_T(w, g) measures how far a j-form w is from having a coderivative g. Its jump is the
+trace itself on a natural boundary, and nothing on an essential one. Powers of ℓ give all terms the
+unit of ‖f‖².
 """
 
 from collections.abc import Mapping
@@ -18,17 +15,21 @@ import ufl
 from dolfinx import fem
 from ufl import avg, dS, ds, dx, inner, jump
 
+from dolfinx_amfem.adaptive.results import NO_BOUND
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise, root_of_sum
 from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, bind, owned_vector, placeholder
-from dolfinx_amfem.fem.reference import element
+from dolfinx_amfem.fem.reference import element, quadrature
 from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.refinement.curved import distances_to_curves
 
 from .calculus import Complex
+from .source import Source
 from .space import spaces_for
 from .topology import Layout
 
 _NATURAL = 1  # the subdomain of `ds` that has the natural conditions
+_SLIVER = 3.0  # a square's mean in a sliver is taken for at most so many times that in its cell
 
 
 @shelvable
@@ -40,11 +41,13 @@ class HodgeEstimate:
         eta: η, up to a constant an upper bound of the error.
         eta_squared: The sum of the parts.
         parts: The terms that apply, by name.
+        assumptions: What η takes on trust.
     """
 
     eta: float
     eta_squared: fem.Function
     parts: Mapping[str, fem.Function]
+    assumptions: tuple[str, ...] = (NO_BOUND,)
 
     def __repr__(self) -> str:
         return f"<HodgeEstimate: eta = {self.eta:.4e}>"
@@ -56,24 +59,25 @@ class HodgeEstimate:
 
 
 class Rows(NamedTuple):
-    """σ, u, p and f_h on the owned and ghost cells. For k = 0, σ is ignored."""
+    """u, σ, p and f_h on the owned and ghost cells. None stands for zero."""
 
-    sigma: Any
     u: Any
-    p: Any
-    f: Any
+    sigma: Any = None
+    p: Any = None
+    f: Any = None
 
 
 class _Forms:
-    """The terms, with a test function T that picks the cell and, if a vector, the term."""
+    """The terms. A DG0 test function T picks the cell, and by its component the term."""
 
     def __init__(self, forms: Complex) -> None:
         k, dim = forms.k, forms.dim
         n, self.h = ufl.FacetNormal(abstract_mesh(dim)), placeholder(element("DG", dim, 0))
         sigma, u, p = (placeholder(forms.element(j)) for j in (max(k - 1, 0), k, k))
         f = placeholder(forms.source_element)
-        self.fields = Rows(sigma, u, p, f)
+        self.fields = Rows(u, sigma, p, f)
 
+        # D_T(w, g) = h² ‖g − δw‖²_T + h ‖[[tr⋆w]]‖²_∂T for a j-form w
         def defect(T: Any, j: int, w: Any, g: Any = None) -> ufl.Form:
             inside = forms.delta(j, w) if g is None else g - forms.delta(j, w)
             across, along = forms.trace(j, jump(w), n("+")), forms.trace(j, w, n)
@@ -83,8 +87,9 @@ class _Forms:
                 + self.h * inner(along, along) * T * ds(_NATURAL)
             )
 
+        # η_T² = ℓ⁻⁴ D_T(u, σ) + ℓ⁻² D_T(σ, 0) + ℓ⁻² D_T(du, R) + D_T(R, 0),  R = f_h − p − dσ.
+        # For k = n the last is ‖R‖²_T. Each term has its name, its power of 1/ℓ, and (j, w, g).
         R = f - p - forms.d(k - 1, sigma) if k else f - p
-        # The name, the power of ℓ that divides the term, and j, w and g; or None for ‖R‖².
         terms: list[tuple[str, int, Any]] = []
         if k >= 1:
             terms.append(("u", 4, (k, u, sigma)))
@@ -103,9 +108,8 @@ class _Forms:
 
         T = ufl.TestFunction(abstract_space(element("DG", dim, 0)))
         self.gap = defect(T, k, u) if 0 < k < dim else None
-        self.u_squared = inner(u, u) * T * dx
 
-        # The squares of ‖·‖ in HΛ^(k−1) × HΛ^k × L², which ℓ⁰, ℓ² and ℓ⁴ divide.
+        # The squared norm is (‖p‖² + ‖dσ‖²) + ℓ⁻² (‖σ‖² + ‖du‖²) + ℓ⁻⁴ ‖u‖², in three components.
         picks = ufl.TestFunction(abstract_space(element("DG", dim, 0, (3,))))
         sizes = [(p, 0), (u, 2)]
         sizes += [(sigma, 1), (forms.d(k - 1, sigma), 0)] if k else []
@@ -117,7 +121,7 @@ _forms = cache(_Forms)
 
 
 class Indicators:
-    """Evaluates terms on the owned cells of one mesh. Its methods are collective.
+    """The terms on the owned cells of a domain, for its elements and layout. All is collective.
 
     Attributes:
         h: |T|^(1/n) for each owned cell.
@@ -132,35 +136,70 @@ class Indicators:
         self.h, self.lengths = self._sizes[: self._mesh.num_owned], layout.lengths[self._bodies]
 
     def residuals(self, rows: Rows, length: Any) -> dict[str, np.ndarray]:
-        """The terms of the equations by name, made alike by a length."""
+        """The terms of η_T² by name, with `length` for ℓ."""
         values = self._by_cell(self._forms.residuals, rows).T
         powers = self._forms.powers.items()
         return {name: term / length**i for (name, i), term in zip(powers, values, strict=True)}
 
     def gap(self, q: np.ndarray) -> np.ndarray:
-        """The term that tells how far a discrete harmonic form is from a true one."""
+        """D_T(q, 0), which tells how far a discrete harmonic form is from a true one."""
         if self._forms.gap is None:  # constants are exact
             return np.zeros_like(self.h)
-        return self._by_cell(self._forms.gap, Rows(None, q, None, None))[:, 0]
+        return self._by_cell(self._forms.gap, Rows(q))[:, 0]
+
+    def data(self, source: Source, k: int) -> np.ndarray:
+        """The term for f − f_h, where f is a k-form."""
+        owned, comm = self._mesh.num_owned, self._mesh.comm
+        volumes = self._mesh.geometry.volumes[:owned]
+        squares = volumes * source.oscillation[:owned] ** 2
+        if k > 0:  # dσ_h has to follow f in L²
+            return squares
+        # For k = 0 the norm is that of H⁻¹. By Poincaré's inequality the part of mean zero in each
+        # cell gains h/ℓ. By Sobolev's, the missed means m count as |Ω|^(−2/3) ‖m‖² in L^(6/5).
+        powers = volumes * source.missed_mean[:owned] ** (6 / 5)
+        density = comm.allreduce(powers.sum()) / comm.allreduce(volumes.sum())
+        return squares * (self.h / self.lengths) ** 2 + powers * density ** (2 / 3)
+
+    def slivers(self, rows: Rows, length: Any) -> dict[str, np.ndarray]:
+        """The term for curved facets, if there are any, with `length` for ℓ.
+
+        Between a facet and the true surface lies a sliver. The solution is absent there, or should
+        be, so its squared norm in the sliver counts as error; by Hadamard's formula that also
+        bounds the first order of an eigenvalue's change. At an interface only f is misplaced.
+        """
+        state, mesh = state_of(self._domain), self._mesh
+        if not state.projections:
+            return {}
+        slots, depths = distances_to_curves(state, *quadrature(mesh.dim - 1, 4))
+        sizes = _SLIVER * depths * mesh.geometry.areas(slots)
+        outer = mesh.by_cell(slots, sizes * mesh.geometry.is_boundary().ravel()[slots])
+        term = (outer / mesh.geometry.volumes)[: mesh.num_owned] * self.squares(rows, length)
+        if rows.f is not None:
+            peaks = (rows.f[slots // (mesh.dim + 1)] ** 2).sum(axis=2).max(axis=1)
+            term += mesh.by_cell(slots, sizes * peaks)[: mesh.num_owned]
+        return {"slivers": term}
 
     def squared_on_body(self, u: np.ndarray) -> np.ndarray:
         """For each cell, ‖u‖² on its body."""
-        squares = self._by_cell(self._forms.u_squared, Rows(None, u, None, None))[:, 0]
-        return self._mesh.comm.allreduce(np.bincount(self._bodies, squares, self._count))[
-            self._bodies
-        ]
+        sums = np.bincount(
+            self._bodies, self._by_cell(self._forms.norm, Rows(u))[:, 2], self._count
+        )
+        return self._mesh.comm.allreduce(sums)[self._bodies]
 
-    def norm(self, rows: Rows) -> float:
-        """The norm in which the error is estimated."""
-        weights = self.lengths[:, None] ** np.array([0, -2, -4])
-        return root_of_sum(self._domain, self._by_cell(self._forms.norm, rows) * weights)
+    def squares(self, rows: Rows, length: Any) -> np.ndarray:
+        """Each cell's part of the squared norm of the error's space, with `length` for ℓ."""
+        first, second, third = self._by_cell(self._forms.norm, rows).T
+        return first + second / length**2 + third / length**4
 
-    def estimate(self, parts: Mapping[str, np.ndarray]) -> HodgeEstimate:
-        """The estimate that has these parts."""
+    def estimate(self, parts: Mapping[str, np.ndarray], *assumptions: str) -> HodgeEstimate:
+        """The estimate that has these parts, and takes these sentences on trust."""
         whole = sum(parts.values(), np.zeros_like(self.h))
         named = {f"{name}_squared": values for name, values in {"eta": whole, **parts}.items()}
         first, *others = (cellwise(self._domain, values, name) for name, values in named.items())
-        return HodgeEstimate(root_of_sum(self._domain, whole), first, {f.name: f for f in others})
+        if state_of(self._domain).projections:
+            assumptions += ("The error of the curved boundary is estimated, not bounded.",)
+        eta = root_of_sum(self._domain, whole)
+        return HodgeEstimate(eta, first, {f.name: f for f in others}, (NO_BOUND, *assumptions))
 
     def _by_cell(self, form: ufl.Form, rows: Rows) -> np.ndarray:
         """A row for each owned cell, with an entry for each component of the test function."""

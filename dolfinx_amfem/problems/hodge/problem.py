@@ -33,7 +33,7 @@ class HodgeLaplacian(HodgeProblem):
         object.__setattr__(self, "source", frozen("source", self.source))
 
     def _steps(self, choices: Choices) -> LaplacianSteps:
-        return LaplacianSteps(self, choices, self.source)
+        return LaplacianSteps(self, choices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,4 +62,4 @@ class HodgeEigenproblem(HodgeProblem):
         object.__setattr__(self, "count", positive("count", self.count))
 
     def _steps(self, choices: Choices) -> EigenSteps:
-        return EigenSteps(self, choices, self.count)
+        return EigenSteps(self, choices)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_amfem.adaptive.protocols import legend_of
 from dolfinx_amfem.adaptive.shelf import shelvable
-from dolfinx_amfem.fem.fields import as_rows
+from dolfinx_amfem.fem.fields import as_rows, root_of_sum
 from dolfinx_amfem.mesh.domain import Domain
 
 from .estimator import HodgeEstimate, Indicators, Rows
 from .source import Source
-from .statement import complex_of, label_of
+from .statement import complex_of
 from .topology import Layout
 
 
@@ -38,7 +39,7 @@ class _Solution:
     _layout: Layout
 
     def __repr__(self) -> str:
-        return f"<Solution of {label_of(self.problem)}: {self.dofs:,} unknowns>"
+        return f"<Solution of {legend_of(self.problem)}: {self.dofs:,} unknowns>"
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -50,6 +51,7 @@ class _Solution:
         return Indicators(self.domain, forms, self._layout)
 
     def _gap(self, indicators: Indicators) -> np.ndarray:
+        """Σ_i D_T(q_i, 0) over the harmonic forms."""
         terms = (indicators.gap(as_rows(self.domain, q)) for q in self.harmonic_forms)
         return sum(terms, np.zeros_like(indicators.h))
 
@@ -70,7 +72,11 @@ class HarmonicSolution(_Solution):
 
     def _estimate(self) -> HodgeEstimate:
         indicators = self._indicators()
-        return indicators.estimate({"gap": self._gap(indicators)})
+        parts = {"gap": self._gap(indicators)}
+        for q in self.harmonic_forms:  # they stand for p, whose norm has no ℓ
+            for name, term in indicators.slivers(Rows(None, p=as_rows(self.domain, q)), 1).items():
+                parts[name] = parts.get(name, 0) + term
+        return indicators.estimate(parts)
 
 
 @shelvable
@@ -96,24 +102,23 @@ class HodgeSolution(_Solution):
 
     def norm(self) -> float:
         """(‖σ‖²/ℓ² + ‖dσ‖² + ‖u‖²/ℓ⁴ + ‖du‖²/ℓ² + ‖p‖²)^½, the norm of the estimated error."""
-        return self._indicators().norm(self._rows())
+        indicators = self._indicators()
+        return root_of_sum(self.domain, indicators.squares(self._rows(), indicators.lengths))
 
     def _rows(self) -> Rows:
         sigma, p = (None if f is None else as_rows(self.domain, f) for f in (self.sigma, self.p))
-        u = as_rows(self.domain, self.u)
-        return Rows(sigma, u, np.zeros_like(u) if p is None else p, self._source.rows)
+        return Rows(as_rows(self.domain, self.u), sigma, p, self._source.rows)
 
     def _estimate(self) -> HodgeEstimate:
         indicators, rows = self._indicators(), self._rows()
         lengths = indicators.lengths
-        parts = indicators.residuals(rows, lengths)
-        parts["oscillation"] = self._source.oscillation[: len(lengths)]
-        if self.sigma is None:  # no dσ_h has to follow f, so its oscillation counts in H⁻¹
-            parts["oscillation"] = parts["oscillation"] * (indicators.h / lengths) ** 2
+        parts = indicators.residuals(rows, lengths) | indicators.slivers(rows, lengths)
+        parts["oscillation"] = indicators.data(self._source, self.problem.k)
         if self.harmonic_forms and self.u.ufl_shape:
+            # The discrete harmonic forms add D_T(p, 0) + ℓ⁻⁴ ‖u‖² Σ_i D_T(q_i, 0).
             parts["p"] = indicators.gap(rows.p)
             parts["gap"] = self._gap(indicators) * indicators.squared_on_body(rows.u) / lengths**4
-        return indicators.estimate(parts)
+        return indicators.estimate(parts, *self._source.assumptions)
 
 
 @shelvable
@@ -150,11 +155,11 @@ class EigenSolution(_Solution):
     def _estimate(self) -> HodgeEstimate:
         """Each mode solves the Laplacian for f − p = λu, and has its own length λ^(−1/2)."""
         indicators, parts = self._indicators(), {}
-        width = complex_of(self.problem, self.domain.mesh.topology.dim).source_element.dim
         for value, mode, sigma in zip(self.eigenvalues, self.modes, self._sigmas, strict=True):
-            u = as_rows(self.domain, mode)
-            rows = Rows(sigma, u, -value * u, np.zeros((len(u), width)))
-            parts[mode.name] = sum(indicators.residuals(rows, value**-0.5).values()) / value**2
+            u, length = as_rows(self.domain, mode), value**-0.5
+            terms = indicators.residuals(Rows(u, sigma, -value * u), length)
+            terms |= indicators.slivers(Rows(u, sigma), length)
+            parts[mode.name] = sum(terms.values()) / value**2
         return indicators.estimate(parts)
 
 

@@ -1,22 +1,16 @@
 """The source, projected on broken polynomials."""
 
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
+from typing import NamedTuple
 
 import numpy as np
-from ufl.algorithms import extract_coefficients
 
-from dolfinx_amfem.fem.data import is_cellwise_constant, pieces, sample
-from dolfinx_amfem.fem.expressions import as_expression
-from dolfinx_amfem.fem.pieces import cover
-from dolfinx_amfem.fem.reference import basis, element, projection, quadrature
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.fem.data import Data
+from dolfinx_amfem.fem.reference import basis, element, projection
+from dolfinx_amfem.fem.sampler import Sampler
 
 from .calculus import Complex
 
-# The few stay in the cache. But for each batch a Function is copied whole, and so takes many.
-_FEW_POINTS, _MANY_POINTS = 2**17, 2**21
+_CELLS_AT_ONCE = 2048  # their values stay in the processor's cache
 
 
 class Source(NamedTuple):
@@ -24,44 +18,49 @@ class Source(NamedTuple):
 
     Attributes:
         rows: f_h in `Complex.source_element`, as (cells, nodes, components).
-        oscillation: ‖f − f_h‖² in each cell.
+        oscillation: The root mean square of f − f_h in each cell, with what the samples miss.
+        missed_mean: How far the mean of f_h may be from that of f in each cell.
+        assumptions: What those two take on trust.
     """
 
     rows: np.ndarray
     oscillation: np.ndarray
+    missed_mean: np.ndarray
+    assumptions: tuple[str, ...]
 
 
-def project_source(data: Any, domain: Domain, forms: Complex) -> Source:
-    """Evaluate, check and project the data. Collective."""
-    mesh, width = state_of(domain).mesh, int(np.prod(forms.shape))
-    points, weights = quadrature(mesh.dim, max(8, 2 * forms.degree + 4))
-    polynomials = basis(element("DG", mesh.dim, forms.degree), points)
-    rows = np.zeros((len(mesh.cells), polynomials.shape[1], width))
+def project_source(data: Data, sampler: Sampler, forms: Complex) -> Source:
+    """The L² projection of the user's source, read by one mesh's sampler. Collective."""
+    table = sampler.in_cells(sampler.share_cells("source", data)[0], (forms.shape,)).table
+    (points, weights), width = sampler.rule, int(np.prod(forms.shape))
+    polynomials = basis(element("DG", forms.dim, forms.degree), points)
+    rows = table.means.reshape(-1, 1, width).repeat(polynomials.shape[1], axis=1)
     # These act on all components at once, as they lie in memory.
     projector = np.kron(projection(polynomials, weights), np.eye(width))
     polynomials, weights = np.kron(polynomials.T, np.eye(width)), weights.repeat(width)
-    oscillation = np.zeros(len(mesh.cells))
-    covered, _ = cover(pieces("source", data), domain, "cell", np.arange(len(rows)))
-    for name, datum, cells in covered:
-        if is_cellwise_constant(datum):
-            values = sample(name, datum, (forms.shape,), domain, cells, points[:1])
-            rows[cells] = values.reshape(len(cells), 1, width)
-            continue
-        at_once = _MANY_POINTS if _holds_functions(datum, mesh.dim) else _FEW_POINTS
-        batches = mesh.comm.allreduce(len(cells) * len(points) // at_once + 1, MPI.MAX)
-        for batch in np.array_split(cells, batches):
-            values = sample(name, datum, (forms.shape,), domain, batch, points)
-            values = values.reshape(len(batch), len(projector))
-            projected = values @ projector
-            rest = projected @ polynomials
-            rest -= values
-            rows[batch] = projected.reshape(len(batch), *rows.shape[1:])
-            oscillation[batch] = np.square(rest, out=rest) @ weights
-    return Source(rows, oscillation * mesh.geometry.volumes)
+    # With f_q for the samples, ‖f − f_h‖ ≤ ‖f − f_q‖ + ‖f_q − f_h‖.
+    oscillation = np.hypot(table.missed.mean, table.missed.rest)
+    for start in range(0, len(oscillation), _CELLS_AT_ONCE):
+        part = slice(start, start + _CELLS_AT_ONCE)
+        values = table.values[part].reshape(-1, len(projector))
+        projected = values @ projector
+        rows[table.varying[part]] = projected.reshape(-1, *rows.shape[1:])
+        oscillation[part] += np.sqrt((projected @ polynomials - values) ** 2 @ weights)
+    oscillation, missed_mean = table.everywhere(oscillation), table.everywhere(table.missed.mean)
+    return Source(rows, oscillation, missed_mean, tuple(sampler.assumptions))
 
 
-def _holds_functions(datum: Any, dim: int) -> bool:
-    try:
-        return bool(extract_coefficients(as_expression(datum, dim)))
-    except Exception:  # it is written with NumPy, or `sample` will say what is wrong
-        return False
+def nodal_means(data: Data, sampler: Sampler, forms: Complex, owned: int) -> np.ndarray:
+    """The mean over the nodes of f_h, as (`owned` cells, components), with no search. Collective.
+
+    Checkpoints know the source by these values. The other arguments are those of `project_source`.
+    """
+    points, weights = sampler.rule
+    weights = projection(basis(element("DG", forms.dim, forms.degree), points), weights).mean(
+        axis=1
+    )
+    means = np.zeros((owned, int(np.prod(forms.shape))))
+    for label, datum, cells in sampler.share_cells("source", data)[0]:
+        piece = label, datum, cells[cells < owned]
+        means[piece[2]] = weights @ sampler.look(piece, (forms.shape,), points, strict=True)
+    return means

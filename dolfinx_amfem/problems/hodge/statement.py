@@ -13,6 +13,8 @@ from .calculus import Complex
 
 type Essential = bool | Iterable[Tag]
 
+_HIGHEST_DEGREES = {2: 20, 3: 10}  # by dimension
+
 
 @dataclass(frozen=True, eq=False)
 class HodgeProblem:
@@ -35,22 +37,23 @@ class HodgeProblem:
 
     @property
     def _label(self) -> str:
-        return label_of(self)
+        """Checkpoints hold this text, so it must not change."""
+        return f"{type(self).__name__}, k = {self.k}, {self.family} of degree {self.degree}"
 
     @property
     def _order(self) -> int:
         return self.degree
 
 
-def label_of(problem: HodgeProblem) -> str:
-    """The kind of problem and its elements. Checkpoints hold this text, so it must not change."""
-    return f"{type(problem).__name__}, k = {problem.k}, {problem.family} of degree {problem.degree}"
-
-
 def complex_of(problem: HodgeProblem, dim: int) -> Complex:
     """The problem's elements in a dimension."""
     if problem.k > dim:
         raise ValueError(f"There are no {problem.k}-forms in {dim}D. Choose k from 0 to {dim}.")
+    if problem.degree > (highest := _HIGHEST_DEGREES[dim]):
+        raise ValueError(
+            f"The degree {problem.degree} is too high: the limit in {dim}D is {highest}. Choose a "
+            "lower one, and refine the mesh."
+        )
     return Complex(dim, problem.k, problem.degree, problem.family)
 
 

@@ -85,8 +85,8 @@ class System:
         return total(self.mesh.comm, a @ b)
 
     def sum_by_body(self, values: np.ndarray) -> np.ndarray:
-        """The sums of the entries of a vector."""
-        sums = np.bincount(self.bodies, values, len(self.layout.lengths))
+        """For each body the sum of the entries of a vector, or of its part σ alone."""
+        sums = np.bincount(self.bodies[: len(values)], values, len(self.layout.lengths))
         return total(self.mesh.comm, sums.astype(float))
 
     def norm(self, u: np.ndarray) -> float:

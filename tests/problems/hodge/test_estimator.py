@@ -8,7 +8,8 @@ import pytest
 import ufl
 from dolfinx import fem, la
 from hodge_support import d_sigma, d_u, delta_u, domain_of, slow, voxels
-from support import COMM, box, norm_squared, owned, rate
+from scipy.special import jn_zeros, jnp_zeros
+from support import COMM, box, integral, norm_squared, owned, rate, volume
 from ufl import avg, curl, div, dot, dS, dx, grad, inner, jump
 
 import dolfinx_amfem as amfem
@@ -176,3 +177,47 @@ def test_results_outlast_a_shortage_of_communicators(monkeypatch):
         assert "harmonic_forms" not in vars(result.solution)
         assert amfem.estimate(result.solution).eta == pytest.approx(result.estimate.eta)
         assert norm_squared(result.solution.harmonic_forms[1]) == pytest.approx(1)
+
+
+def unit_disc():
+    """A hexagon whose new vertices go to the circle."""
+    corners = np.exp(2j * np.pi * np.arange(6) / 6)
+    points = np.vstack([[0, 0], np.column_stack([corners.real, corners.imag])])
+    domain = domain_of(points, [[0, 1 + i, 1 + (i + 1) % 6] for i in range(6)])
+    domain = domain.tag_boundary(rim=lambda x: True)
+    return amfem.refine(domain.curve_boundary(rim=lambda x: x / np.linalg.norm(x, axis=0)))
+
+
+@pytest.mark.parametrize("degree", [1, pytest.param(4, marks=[slow, pytest.mark.serial])])
+def test_the_estimate_covers_a_curved_boundary(degree):
+    """On the disc u = 1 − r², and the eigenvalues are squares of zeros of Bessel's functions."""
+    options = {"rtol": 0.02 if degree > 1 else 0.2, "verbose": False}
+    for result in amfem.levels(HodgeLaplacian(2, 4.0, degree=degree), unit_disc(), **options):
+        # Of ‖div σ‖² = 16π, all that lies outside the mesh is missed.
+        missed = 16 * (np.pi - volume(result.domain))
+        assert missed < COMM.allreduce(owned(result.estimate.parts["slivers_squared"]).sum())
+        assert result.estimate.eta**2 < 40 * missed
+    error = integral(result.solution.u * dx) / (np.pi / 2) - 1
+    assert abs(error) < options["rtol"] ** 2
+    assert "curved boundary is estimated" in result.assumptions[-1]
+
+    for essential, root in ((False, jnp_zeros(1, 1)[0]), (True, jn_zeros(0, 1)[0])):
+        problem = amfem.HodgeEigenproblem(0, 2 - essential, degree=degree, essential=essential)
+        for result in amfem.levels(problem, unit_disc(), max_levels=4, verbose=False):
+            errors = result.solution.eigenvalues / root**2 - 1
+            assert np.abs(errors).sum() < result.estimate.eta**2
+
+
+def test_the_estimate_of_harmonic_forms_covers_a_curved_boundary():
+    """The constant of unit norm is exact on the polygon, and 1/√π on the disc."""
+    domain = unit_disc()
+    estimate = amfem.estimate(amfem.solve(amfem.HarmonicForms(0), domain))
+    assert 1 < estimate.eta**2 / (1 - volume(domain) / np.pi) < 4
+
+
+def test_a_curved_interface_counts_for_the_source_alone():
+    ring = gallery.annulus().domain.tag_facets(middle=lambda x: np.isclose(np.hypot(*x[:2]), 1.5))
+    curved = ring.curve_boundary(middle=lambda x: 1.5 * x / np.hypot(*x[:2]))
+    for problem, grows in ((HodgeLaplacian(2, 1.0), True), (amfem.HodgeEigenproblem(0, 2), False)):
+        before, after = (amfem.estimate(amfem.solve(problem, d)).eta for d in (ring, curved))
+        assert after > 1.1 * before if grows else after == pytest.approx(before)

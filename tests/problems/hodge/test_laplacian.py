@@ -301,6 +301,8 @@ def test_a_domain_too_thin_for_floating_point_raises():
         (lambda: HodgeLaplacian(4, 1.0), ValueError, "form degree"),
         (lambda: HodgeLaplacian(3, 1.0), ValueError, "no 3-forms in 2D"),
         (lambda: HodgeLaplacian(0, 1.0, degree=0), ValueError, "degree must be"),
+        (lambda: HodgeLaplacian(1, (1, 0), degree=50), ValueError, "limit in 2D is 20"),
+        (lambda: amfem.HarmonicForms(1, degree=10**9), ValueError, "limit in 2D is 20"),
         (lambda: HodgeLaplacian(0, 1.0, family="RT"), ValueError, "'trimmed' or 'full'"),
         (lambda: HodgeLaplacian(0, 1.0, essential={"a": 1}), TypeError, "list of facet tags"),
         (lambda: HodgeLaplacian(0, 1.0, essential=["roof"]), ValueError, "Unknown facet tag"),

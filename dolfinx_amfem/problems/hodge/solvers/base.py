@@ -27,6 +27,10 @@ class Shell:
 
     apply = mult
 
+    def as_matrix(self, stack: ExitStack, like: PETSc.Mat) -> PETSc.Mat:
+        """The function as a matrix with the sizes of another."""
+        return own(stack, PETSc.Mat().createPython(like.getSizes(), self, like.comm)).setUp()
+
     def attach(self, stack: ExitStack, ksp: PETSc.KSP) -> None:
         """Become the preconditioner."""
         preconditioner = own(stack, ksp.getPC())
@@ -103,7 +107,7 @@ class Solver(ABC):
         """A nearly harmonic vector made harmonic. `kernel` must be complete, if only as nearly."""
 
     @abstractmethod
-    def _solve(self, right: np.ndarray) -> np.ndarray:
+    def solve_in_range(self, right: np.ndarray) -> np.ndarray:
         """A solution for a right-hand side in the range of A."""
 
     def shifted(self, stack: ExitStack, shift: float) -> "Solver | None":
@@ -122,7 +126,7 @@ class Solver(ABC):
             load = self.kernel.balanced(self.kernel.balanced(load))  # once leaves rounding along p
             before, after = (system.sum_by_body(system.padded(f**2)) for f in (given, load))
             load *= (after > 1e-28 * before)[system.u.bodies]  # else f was harmonic on that body
-        return self.deflated(self._solve(system.padded(load)))
+        return self.deflated(self.solve_in_range(system.padded(load)))
 
     def deflated(self, x: np.ndarray) -> np.ndarray:
         """The vector, from which the known harmonic forms are taken in place."""

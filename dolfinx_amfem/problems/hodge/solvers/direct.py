@@ -82,7 +82,8 @@ class DirectSolver(Solver):
         expected = system.mesh.comm.allreduce(system.split) + len(self.kernel)
         return other if factors.getMumpsInfog(12) == expected else None
 
-    def _solve(self, right: np.ndarray) -> np.ndarray:
+    def solve_in_range(self, right: np.ndarray) -> np.ndarray:
+        """Apply the factors, and refine."""
         return self._refined(self.deflated(self._inverse(right)), right)
 
     def _refined(self, x: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -110,8 +110,7 @@ class _Search:
         system, mass, inverse = self._system, self._system.u.mass, Shell(self._inverse)
         with ExitStack() as stack:
             # Shift and invert never applies the Laplacian: only its inverse, as a preconditioner.
-            laplacian = own(stack, PETSc.Mat().createPython(mass.getSizes(), object(), mass.comm))
-            laplacian.setUp()
+            laplacian = Shell(np.zeros_like).as_matrix(stack, mass)
             eps = own(stack, SLEPc.EPS().create(mass.comm))
             eps.setOptionsPrefix(_PREFIX)
             eps.setOperators(laplacian, mass)

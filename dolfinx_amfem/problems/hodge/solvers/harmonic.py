@@ -4,6 +4,7 @@ from itertools import count
 
 import numpy as np
 
+from dolfinx_amfem.fem.linear import SolveError
 from dolfinx_amfem.problems.hodge.topology import Betti, floating_parts
 
 from .base import Basis, Solver
@@ -26,7 +27,7 @@ def find_harmonic_forms(solver: Solver, betti: Betti) -> None:
     for i in range(betti.dimension) if betti.is_exact else count():
         if (x := _next_form(solver, generator)) is None:
             if i < betti.dimension:
-                raise _doubt(f"the topology demands {betti.dimension}, but only {i} were found")
+                raise SolveError(f"it found {i} of the topology's {betti.dimension} harmonic forms")
             break
         found.append(x)
         solver.kernel.add(x[system.split :])
@@ -48,11 +49,4 @@ def _next_form(solver: Solver, generator: np.random.Generator) -> np.ndarray | N
         if solver.size(excess[u]) <= solver.settled * size:
             sizes = system.sum_by_body(system.padded(solver.squares(x[u])))
             return x * (system.bodies == sizes.argmax())
-    raise _doubt("a form is too nearly harmonic for floating point to tell")
-
-
-def _doubt(cause: str) -> RuntimeError:
-    return RuntimeError(
-        f"The number of harmonic forms is in doubt: {cause}. Try the other method, and look for "
-        "extremely thin cells, necks or gaps."
-    )
+    raise SolveError("the number of harmonic forms is in doubt, for one form is nearly harmonic")

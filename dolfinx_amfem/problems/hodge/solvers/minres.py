@@ -1,11 +1,9 @@
 """MINRES, preconditioned block by block with the inner products of HΛ^(k−1) and HΛ^k."""
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from dolfinx_amfem.core.parallel import largest
-from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, own
+from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError
 from dolfinx_amfem.problems.hodge.algebra import diagonal, times
 from dolfinx_amfem.problems.hodge.system import System, heights
 
@@ -22,22 +20,26 @@ _MAX_ITERATIONS = 1000
 
 
 class MinresSolver(Solver):
-    """Solves with A + ℓ⁻² (MQ)(MQ)ᵀ for the harmonic forms Q, which is applied but never formed."""
+    """Solves with A + ℓ⁻² (MQ)(MQ)ᵀ for the harmonic forms Q, which is applied but never formed.
+
+    It takes the system, the user's PETSc options, and a limit on the iterations of each solve.
+
+    Attributes:
+        blocks: The preconditioner.
+    """
 
     settled = 1e-5
+    is_lean = False  # whether the preconditioner is the cheaper one; see `Blocks`
 
-    def __init__(self, system: System, options: Options, is_lean: bool = False) -> None:
+    def __init__(self, system: System, options: Options, limit: int | None) -> None:
         super().__init__(system)
         options = dict(options)
         self._rtol = float(options.pop("ksp_rtol", _RTOL))
-        matrix = own(system.stack, PETSc.Mat())
-        matrix.createPython(
-            system.matrix.getSizes(), Shell(self._regular), system.mesh.comm
-        ).setUp()
-        defaults = {"ksp_max_it": _MAX_ITERATIONS, **AMG_OPTIONS}
+        matrix = Shell(self._regular).as_matrix(system.stack, system.matrix)
+        defaults = {"ksp_max_it": limit or _MAX_ITERATIONS, **AMG_OPTIONS}
         self._krylov = LinearSolver(system.stack, matrix, defaults, options)
         self._krylov.ksp.setType("minres")
-        self._blocks = Blocks(system, self._krylov.ksp.getOptionsPrefix(), is_lean)
+        self.blocks = Blocks(system, self._krylov.ksp.getOptionsPrefix(), self.is_lean)
         Shell(self._precondition).attach(system.stack, self._krylov.ksp)
         # The cycles miss the form around a hole of size a by a factor of (a/ℓ)².
         lengths = system.layout.lengths[system.layout.bodies]
@@ -62,33 +64,35 @@ class MinresSolver(Solver):
         """A short solve, which ends before rounding makes the singular system inconsistent."""
         right = times(self.system.matrix, x)
         residual, size = self._dual_norm(right), self.size(x[self.system.split :])
-        return self._reduce(right, residual, max(1e-5 * residual, 1e-2 * self.settled * size))
+        return self.reduce(right, residual, max(1e-5 * residual, 1e-2 * self.settled * size))
 
     def polished(self, x: np.ndarray) -> np.ndarray:
         """One solve with the regular operator leaves an exactly harmonic form."""
         right = times(self.system.matrix, x)
         goal = self._rtol * self.size(x[self.system.split :])
-        return x - self._reduce(right, self._dual_norm(right), goal)
+        return x - self.reduce(right, self._dual_norm(right), goal)
 
     def _regular(self, x: np.ndarray) -> np.ndarray:
         result, u = times(self.system.matrix, x), slice(self.system.split, None)
-        self._add_harmonic_term(result[u], x[u])
+        self.add_harmonic_term(result[u], x[u])
         return result
 
     def _precondition(self, right: np.ndarray) -> np.ndarray:
-        result, u = self._blocks.times(right), slice(self.system.split, None)
-        self._add_harmonic_inverse(result[u], right[u])
+        result, u = self.blocks.times(right), slice(self.system.split, None)
+        self.add_harmonic_inverse(result[u], right[u])
         return result
 
-    def _add_harmonic_term(self, load: np.ndarray, u: np.ndarray) -> None:
+    def add_harmonic_term(self, load: np.ndarray, u: np.ndarray) -> None:
+        """Add ℓ⁻² (MQ)(MQ)ᵀu to a load, in place."""
         if len(duals := self.kernel.duals):
             load += self.system.dot(duals, u) @ duals / self.system.u.lengths**2
 
-    def _add_harmonic_inverse(self, u: np.ndarray, load: np.ndarray) -> None:
+    def add_harmonic_inverse(self, u: np.ndarray, load: np.ndarray) -> None:
+        """Add ℓ² QQᵀ load to a form, in place."""
         if len(forms := self.kernel.forms):
             u += self.system.dot(forms, load) @ forms * self.system.u.lengths**2
 
-    def _solve(self, right: np.ndarray) -> np.ndarray:
+    def solve_in_range(self, right: np.ndarray) -> np.ndarray:
         """Give each body a load of unit size, so that the small ones are solved as well."""
         sizes = np.sqrt(np.abs(self.system.sum_by_body(right * self._precondition(right))))
         factors = np.where(sizes > 0, sizes, 1.0)[self.system.bodies]
@@ -98,7 +102,7 @@ class MinresSolver(Solver):
         x = np.zeros_like(right)
         goal, left = self._rtol * residual, right
         while residual > goal:
-            x += self._reduce(left, residual, goal)
+            x += self.reduce(left, residual, goal)
             left, size = right - self._regular(x), self.size(x[self.system.split :])
             residual, last = self._dual_norm(left), residual
             goal = min(goal, _SHARE_OF_U * self._rtol * size)
@@ -110,8 +114,8 @@ class MinresSolver(Solver):
                 raise SolveError(f"rounding leaves a residual of {residual / size:.0e} of u")
         return x
 
-    def _reduce(self, right: np.ndarray, residual: float, goal: float) -> np.ndarray:
-        """Solve until the residual, which is given for the start, falls to the goal."""
+    def reduce(self, right: np.ndarray, residual: float, goal: float) -> np.ndarray:
+        """Solve for `right`, whose norm is `residual`, until the residual's norm is `goal`."""
         if residual <= goal:
             return np.zeros_like(right)
         # With an rtol, PETSc's MINRES would also stop at least squares solutions.

@@ -17,8 +17,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import total
-from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, own
+from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError
 from dolfinx_amfem.problems.hodge.algebra import times, transposed_times
 from dolfinx_amfem.problems.hodge.system import System
 from dolfinx_amfem.problems.hodge.topology import floating_parts
@@ -38,17 +37,17 @@ class SplitSolver(MinresSolver):
     On very thin cells rounding can carry a singular problem away. MINRES then takes over.
     """
 
-    def __init__(self, system: System, options: Options) -> None:
-        super().__init__(system, options, is_lean=True)
+    is_lean = True
+
+    def __init__(self, system: System, options: Options, limit: int | None) -> None:
+        super().__init__(system, options, limit)
         assert system.sigma is not None
-        self._sigma, self._has_failed = system.sigma, False
+        self._sigma, self._limit, self._has_failed = system.sigma, limit, False
         options = {name: value for name, value in options.items() if name != "ksp_rtol"}
         self._poisson = self._conjugate_gradients(
             system.sigma.stiffness, self._precondition_poisson, options
         )
-        curl_curl = own(system.stack, PETSc.Mat())
-        sizes, comm = system.u.stiffness.getSizes(), system.mesh.comm
-        curl_curl.createPython(sizes, Shell(self._curl_curl), comm).setUp()
+        curl_curl = Shell(self._curl_curl).as_matrix(system.stack, system.u.stiffness)
         self._maxwell = self._conjugate_gradients(curl_curl, self._precondition_maxwell, options)
 
         floating = floating_parts(system.state, system.layout, 0)[1]
@@ -61,13 +60,16 @@ class SplitSolver(MinresSolver):
         """Those on the curl–curl problem, and any of MINRES."""
         return self._maxwell.iterations + super().iterations
 
-    def _reduce(self, right: np.ndarray, residual: float, goal: float) -> np.ndarray:
+    def reduce(self, right: np.ndarray, residual: float, goal: float) -> np.ndarray:
+        """By the three problems, or by MINRES once they have failed."""
         if residual > goal and not self._has_failed:
             try:
                 return residual * self._split(right / residual, goal / residual)
             except SolveError:
+                if self._limit in (cg.ksp.its for cg in (self._poisson, self._maxwell)):
+                    raise  # MINRES would be slower still
                 self._has_failed = True
-        return super()._reduce(right, residual, goal)
+        return super().reduce(right, residual, goal)
 
     def _split(self, right: np.ndarray, goal: float) -> np.ndarray:
         system, mass, lengths = self.system, self._sigma.mass, self._sigma.lengths
@@ -87,26 +89,24 @@ class SplitSolver(MinresSolver):
         return np.concatenate([sigma, w + times(D, phi)])
 
     def _curl_curl(self, w: np.ndarray) -> np.ndarray:
-        self._add_harmonic_term(load := times(self.system.u.stiffness, w), w)
+        self.add_harmonic_term(load := times(self.system.u.stiffness, w), w)
         return load
 
     def _precondition_maxwell(self, right: np.ndarray) -> np.ndarray:
-        found = self._blocks.cycles[1].times(right, with_potentials=False)
-        self._add_harmonic_inverse(found, right)
+        found = self.blocks.cycles[1].times(right, with_potentials=False)
+        self.add_harmonic_inverse(found, right)
         return found
 
     def _precondition_poisson(self, right: np.ndarray) -> np.ndarray:
         """Blind to the constants, which K does not see where no essential condition holds σ."""
-        found = self._blocks.cycles[0].times(
+        found = self.blocks.cycles[0].times(
             right - self._weights * self._sums(right) / self._volumes
         )
         return found - self._sums(self._weights * found) / self._volumes
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         """For each dof of σ the sum over its body if that floats, and otherwise zero."""
-        bodies, count = self._sigma.bodies, len(self.system.layout.lengths)
-        sums = total(self.system.mesh.comm, np.bincount(bodies, values, count).astype(float))
-        return sums[bodies] * self._is_floating
+        return self.system.sum_by_body(values)[self._sigma.bodies] * self._is_floating
 
     def _conjugate_gradients(
         self, matrix: PETSc.Mat, preconditioner: _Map, options: Options
