@@ -29,6 +29,18 @@ def cell_type_names(mesh: Mesh) -> list[str]:
     return [cell.name for cell in mesh.topology.entity_types[mesh.topology.dim]]
 
 
+def owned_cells_by_kind(mesh: Mesh) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each kind of cell, the nodes of the owned ones and their `original_cell_index`."""
+    counts = [cells.size_local for cells in mesh.topology.index_maps(mesh.topology.dim)]
+    try:
+        indices = mesh.topology._cpp_object.original_cell_indices
+    except RuntimeError:
+        indices = []
+    indices = indices or [np.full(count, -1) for count in counts]  # a submesh has none
+    parts = zip(mesh.geometry.dofmaps, indices, counts, strict=True)
+    return [(nodes[:count], index[:count]) for nodes, index, count in parts]
+
+
 def are_tags_of(tags: MeshTags, mesh: Mesh) -> bool:
     """Whether the tags were made on this mesh."""
     return tags.topology is mesh.topology._cpp_object

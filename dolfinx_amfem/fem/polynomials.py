@@ -8,10 +8,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_amfem.core.compat import cell_type_names
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import owned_simplices
+from dolfinx_amfem.mesh.shapes import SIMPLICES
 
 from .evaluation import values_in_cells
 from .reference import barycentric, barycentric_monomials, element
@@ -33,6 +35,11 @@ class Polynomials:
     def of(cls, function: fem.Function) -> Self:
         """An exact copy of a function. Collective."""
         mesh, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
+        if degree > 0 and (shape := cell_type_names(mesh)[0]) not in SIMPLICES:
+            raise ValueError(
+                f"The Function {function.name!r} varies within {shape} cells, which a Domain "
+                "splits. Give it in DG0, or create it on domain.mesh."
+            )
         nodes = barycentric(element("DG", mesh.topology.dim, degree).basix_element.points)
         values = values_in_cells(function, np.arange(len(owned_simplices(mesh).nodes)), nodes)
         return cls(mesh, degree, values.reshape(*values.shape[:2], math.prod(function.ufl_shape)))

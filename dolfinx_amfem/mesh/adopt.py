@@ -1,7 +1,7 @@
 """The first `State`: from a user's DOLFINx mesh, or from arrays on rank 0."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_amfem.core.compat import are_tags_of, cell_nodes
+from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, sum_over_ranks, total
 
 from .build import build
@@ -43,7 +44,7 @@ def adopt_mesh(
     x = np.zeros((len(vertices), 3))
     x[cells] = mesh.geometry.x[cell_nodes(mesh)[:owned]]
     if is_embedded := mesh.geometry.dim != dim:
-        x = _flattened(comm, x, cells)
+        x = flattened(comm, x, cells)
     try:
         original = topology.original_cell_index[:owned]
     except RuntimeError:  # a submesh has none
@@ -52,8 +53,8 @@ def adopt_mesh(
     ordered = built.mesh
     check_cells(ordered)
 
-    of_cells = _spread(mesh, dim, cell_tags, "cell")
-    of_facets = _spread(mesh, dim - 1, facet_tags, "facet")
+    of_cells = spread(mesh, dim, cell_tags, "cell")
+    of_facets = spread(mesh, dim - 1, facet_tags, "facet")
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[:owned]
     topology.create_connectivity(dim - 1, dim)
     cells_at_facet = np.diff(topology.connectivity(dim - 1, dim).offsets)
@@ -66,10 +67,12 @@ def adopt_mesh(
         replace(of_facets, labels=arrange(built, of_facets.labels[facets])),
         Lineage.of(ordered.mesh, mesh),
         host=None if (unghosted or is_embedded) and needs_ghosts else Host(mesh, built.corners),
+        origins=np.arange(*ordered.cell_map.local_range),
     )
 
 
-def _flattened(comm: MPI.Intracomm, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def flattened(comm: MPI.Intracomm, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The points of a plane in space, moved to z = 0. Collective."""
     used = x[cells.ravel()]
     lowest = total(comm, used.min(axis=0, initial=np.inf), MPI.MIN)
     axes = plane_axes(lowest, total(comm, used.max(axis=0, initial=-np.inf), MPI.MAX))
@@ -78,7 +81,7 @@ def _flattened(comm: MPI.Intracomm, x: np.ndarray, cells: np.ndarray) -> np.ndar
     return np.pad(x[:, axes], ((0, 0), (0, 1)))
 
 
-def _spread(mesh: Mesh, dim: int, tags: MeshTags | None, kind: str) -> Tags:
+def spread(mesh: Mesh, dim: int, tags: MeshTags | None, kind: str) -> Tags:
     """Tags for all entities of a dimension, also where only one of the ranks gave them."""
     mesh.topology.create_entities(dim)
     index_map = mesh.topology.index_map(dim)
@@ -107,12 +110,18 @@ class MeshArrays:
         cells: The points of each triangle or tetrahedron.
         cell_tags: With one label for each cell.
         facet_tags: With one label for each cell and each of its points, for the opposite facet.
+        fields: By name, a row for each of the user's cells.
+        assumptions: How the simplices differ from those cells.
+        origins: The user's cell that each simplex lies in, if they were split.
     """
 
     points: np.ndarray
     cells: np.ndarray
     cell_tags: Tags | None = None
     facet_tags: Tags | None = None
+    fields: Mapping[str, np.ndarray] = field(default_factory=dict)
+    assumptions: tuple[str, ...] = ()
+    origins: np.ndarray | None = None
 
 
 def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
@@ -123,17 +132,29 @@ def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
             assert arrays is not None
             whole = _complete(arrays)
             no_tags = (replace(tags, labels=tags.labels[:0]) for tags in whole[2:])
-            outline = (whole[0][:0], whole[1][:0], *no_tags)
-    outline = comm.bcast(outline)
-    x, cells, cell_tags, facet_tags = whole if comm.rank == 0 else outline
-    built, route = distribute(comm, cells, x, np.arange(len(cells)))
+            no_rows = {name: rows[:0] for name, rows in arrays.fields.items()}
+            rest = MeshArrays(whole[0][:0], whole[1][:0], None, None, no_rows, arrays.assumptions)
+            outline = (rest.points, rest.cells, *no_tags), rest
+    nothing, rest = comm.bcast(outline)
+    x, cells, cell_tags, facet_tags = whole if comm.rank == 0 else nothing
+    given: MeshArrays = arrays if arrays and comm.rank == 0 else rest
+    origins = np.arange(len(cells)) if given.origins is None else given.origins
+    built, route = distribute(comm, cells, x, origins)
     check_cells(built.mesh)
     return State(
         built.mesh,
         replace(cell_tags, labels=built.mesh.with_ghosts(route.send(cell_tags.labels))),
         replace(facet_tags, labels=arrange(built, route.send(facet_tags.labels))),
         Lineage.of(built.mesh.mesh),
+        assumptions=given.assumptions,
+        origins=route.send(origins),
+        fields={name: _shared_out(comm, rows) for name, rows in given.fields.items()},
     )
+
+
+def _shared_out(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
+    """This rank's block of the rows of rank 0."""
+    return Route(comm, np.arange(len(rows)) * comm.size // max(len(rows), 1)).send(rows)
 
 
 def _complete(arrays: MeshArrays) -> tuple[np.ndarray, np.ndarray, Tags, Tags]:

@@ -22,7 +22,8 @@ def check_kind(mesh: Mesh, may_be_embedded: bool = False) -> None:
     if names not in (["triangle"], ["tetrahedron"]):
         raise ValueError(
             f"The mesh has {' and '.join(names)} cells. Mesh the domain with triangles or "
-            "tetrahedra."
+            "tetrahedra"
+            + (", or use Domain(mesh).mesh, which is split into such." if dim > 1 else ".")
         )
     if geometry_degree(mesh) != 1:
         raise ValueError(
@@ -31,9 +32,14 @@ def check_kind(mesh: Mesh, may_be_embedded: bool = False) -> None:
         )
     if mesh.geometry.dim != dim and not may_be_embedded:
         raise ValueError(EMBEDDED)
+    check_numbers(mesh)
+
+
+def check_numbers(mesh: Mesh) -> None:
+    """Refuse single precision, and a mesh without cells."""
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh is in single precision. Create it with dtype=numpy.float64.")
-    if mesh.topology.index_map(dim).size_global == 0:
+    if not any(cells.size_global for cells in mesh.topology.index_maps(mesh.topology.dim)):
         raise ValueError("The mesh has no cells. Check how it was created.")
 
 

@@ -18,10 +18,12 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_amfem.core.parallel import anywhere, collective
 
-from . import sources
+from . import grid, sources
 from .adopt import adopt_arrays, adopt_mesh
+from .adopt_boxes import adopt_boxes, needs_splitting
 from .clean import clean
 from .cut import cut_along
+from .fields import Fields
 from .locators import Locator, locate
 from .meshtags import as_meshtags
 from .raw import BadMesh, RawMesh
@@ -38,7 +40,8 @@ class Domain:
 
     Args:
         mesh: A mesh of any ghost mode. Each rank keeps its cells, in their order. Or the
-            `MeshData` of `dolfinx.io.gmsh`, which brings its tags and names.
+            `MeshData` of `dolfinx.io.gmsh`, which brings its tags and names. Cells of other
+            shapes are split into simplices.
         cell_tags: The materials.
         facet_tags: The parts of the boundary, and any interior facets of interest.
         cell_names: A number of `cell_tags` for each name, or Gmsh's `physical_groups`.
@@ -50,6 +53,7 @@ class Domain:
     _cell_tags: MeshTags | None
     _facet_tags: MeshTags | None
     _spaces: dict[Any, fem.FunctionSpace]
+    _fields: Fields
 
     def __init__(
         self,
@@ -70,7 +74,8 @@ class Domain:
                 f"Expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}. For a file, use "
                 "read_domain."
             )
-        self._hold(adopt_mesh(mesh, cell_tags, facet_tags, cell_names, facet_names))
+        adopt = adopt_boxes if needs_splitting(mesh) else adopt_mesh
+        self._hold(adopt(mesh, cell_tags, facet_tags, cell_names, facet_names))
         if mesh not in _OUR_MESHES and (note := describe_seams(self._state.mesh)):
             warnings.warn(note, stacklevel=2)
 
@@ -91,7 +96,9 @@ class Domain:
 
         Args:
             points: A row of two or three coordinates for each point.
-            cells: A row of point indices, counted from 0, for each triangle or tetrahedron.
+            cells: A row of point indices, counted from 0, for each triangle, quadrilateral,
+                tetrahedron, pyramid, prism or hexahedron. The corners go round the bottom, then
+                round the top. Four of them in space are a tetrahedron. Rows may differ in length.
             cell_tags: An integer for each cell.
             facets: A row of point indices for each facet that has a tag.
             facet_tags: An integer for each of `facets`.
@@ -101,6 +108,27 @@ class Domain:
         """
         given = points, cells, cell_tags, facets, facet_tags, cell_names, facet_names
         return cls._of(adopt_raw(comm, lambda: sources.from_arrays(*given), "The given mesh"))
+
+    @classmethod
+    def from_grid(
+        cls,
+        *axes: npt.ArrayLike,
+        active: npt.ArrayLike | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        **fields: npt.ArrayLike,
+    ) -> Self:
+        """Split and distribute the tensor grid that rank 0 gives.
+
+        Its sides are tagged "xmin", "xmax", "ymin" and so on. Faces towards inactive blocks have
+        no tag.
+
+        Args:
+            *axes: For x, y and perhaps z, the n + 1 coordinates of the planes around n blocks.
+            active: For each block [i, j(, k)], whether it belongs to the domain.
+            comm: The ranks that share the mesh.
+            **fields: Arrays with a number, vector or matrix for each block, for `domain.fields`.
+        """
+        return cls._of(adopt_raw(comm, lambda: grid.from_grid(axes, active, fields), "The grid"))
 
     @classmethod
     def from_gmsh(
@@ -131,6 +159,7 @@ class Domain:
             _cell_tags=as_meshtags(state, state.cell_tags),
             _facet_tags=as_meshtags(state, state.facet_tags),
             _checksum=_checksum(self.mesh),
+            _fields=Fields(self.mesh, state.origins, state.fields),
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -142,11 +171,13 @@ class Domain:
         for tags in (state.cell_tags, state.facet_tags):
             if tags.numbers:
                 text += f"; {tags.kind} tags {', '.join(map(tags.describe, tags.numbers))}"
+        if state.fields:
+            text += f"; fields {', '.join(map(repr, state.fields))}"
         return f"<Domain: {text}>"
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh, with ghosts. It is the given one, unless that had none or lay in space."""
+        """The mesh, with ghosts: the given one, unless that was split, flattened or had none."""
         return (self._state.host or self._state.mesh).mesh
 
     @property
@@ -173,6 +204,23 @@ class Domain:
     def parent_cell(self) -> np.ndarray | None:
         """After `refine`, the local index of the parent of each owned cell; otherwise None."""
         return self._state.parent_cell
+
+    @property
+    def original_cell(self) -> np.ndarray:
+        """For each owned cell, the cell that it lies in as given: before any split or refinement.
+
+        That is its place among the cells of a file or of arrays, among the active blocks of a grid,
+        or its global index in a DOLFINx mesh.
+        """
+        return self._state.origins.copy()
+
+    @property
+    def fields(self) -> Mapping[str, fem.Function]:
+        """By name, the cell arrays of the file or grid, as DG0 functions on `mesh`.
+
+        Each domain makes its own when one is first looked up, which is collective.
+        """
+        return self._fields
 
     def tag_boundary(self, **locators: Locator) -> Self:
         """Return the domain with named parts of the boundary.

@@ -1,22 +1,17 @@
 """A mesh as a file, a model or a user's arrays give it: unchecked, and whole on one rank."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-SIMPLICES = ("point", "line", "triangle", "tetrahedron")
-_DIMENSIONS = {"point": 0, "line": 1, "triangle": 2, "quadrilateral": 2, "polygon": 2}
+from .shapes import dimension
 
 
 class BadMesh(ValueError):
     """The cause and the remedy, worded to follow "The mesh cannot be used:"."""
-
-
-def dimension(shape: str) -> int:
-    """The dimension of elements of a shape."""
-    return _DIMENSIONS.get(shape, 3)
 
 
 class Block(NamedTuple):
@@ -26,11 +21,15 @@ class Block(NamedTuple):
         shape: Such as "triangle" or "hexahedron".
         nodes: The indices of their points, the corners first.
         tags: The group of each; masked for none.
+        fields: By name, the values of each in the cell arrays.
+        places: The place of each in the file, if its reader has sorted the elements by shape.
     """
 
     shape: str
     nodes: np.ndarray
     tags: np.ma.MaskedArray
+    fields: Mapping[str, np.ndarray] = {}
+    places: np.ndarray | None = None
 
     @property
     def dim(self) -> int:
@@ -63,14 +62,23 @@ class RawMesh:
         """The dimension of the cells."""
         return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
-    def add(self, shape: str, nodes: np.ndarray, tags: npt.ArrayLike | None = None) -> None:
-        """Add elements of a `shape` by their `nodes`, with `tags` for each or one for all."""
+    def add(
+        self,
+        shape: str,
+        nodes: np.ndarray,
+        tags: npt.ArrayLike | None = None,
+        fields: Mapping[str, np.ndarray] | None = None,
+        places: np.ndarray | None = None,
+    ) -> None:
+        """Add the `Block` of these attributes, with `tags` for each element or one for all."""
         if nodes.dtype.kind == "f" and not (np.abs(nodes) < 2**53).all() & (nodes % 1 == 0).all():
             raise BadMesh("the node of an element is not a whole number, so it is damaged")
         values = np.ma.masked_all(len(nodes), np.int64)
         if tags is not None:
             values[:] = tags
-        self.blocks.append(Block(shape, np.asarray(nodes, np.int64), values))
+        if shape == "polygon" and nodes.shape[1] in (3, 4):
+            shape = "triangle" if nodes.shape[1] == 3 else "quadrilateral"
+        self.blocks.append(Block(shape, np.asarray(nodes, np.int64), values, fields or {}, places))
 
     def add_group(self, name: str, number: int, shape: str, nodes: np.ndarray) -> None:
         """Put the elements of a `shape` with these `nodes` in the group of a name and a number."""

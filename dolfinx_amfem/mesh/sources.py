@@ -6,8 +6,15 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from .raw import SIMPLICES, BadMesh, RawMesh
+from .raw import BadMesh, RawMesh
 from .tags import checked_names
+
+# For each dimension, the shape with each number of corners.
+_SHAPES = {
+    1: {2: "line"},
+    2: {3: "triangle", 4: "quadrilateral"},
+    3: {4: "tetrahedron", 5: "pyramid", 6: "prism", 8: "hexahedron"},
+}
 
 
 def from_arrays(
@@ -25,30 +32,50 @@ def from_arrays(
         raise ValueError(f"points must have a row of 2 or 3 coordinates each, not shape {x.shape}.")
     if (facets is None) != (facet_tags is None):
         raise ValueError("Give facets and facet_tags together: the points and the tag of each.")
-    raw, cells = RawMesh(x), _indices("cells", cells, range(3, x.shape[1] + 2), len(x))
-    dim = cells.shape[1] - 1
-    raw.add(SIMPLICES[dim], cells, _values("cell_tags", cell_tags, len(cells)))
-    if facets is not None and np.size(facets):
-        facets = _indices("facets", facets, range(dim, dim + 1), len(x))
-        raw.add(SIMPLICES[dim - 1], facets, _values("facet_tags", facet_tags, len(facets)))
+    raw = RawMesh(x)
+    _add(raw, "cell", cells, cell_tags, _SHAPES[2] | _SHAPES[x.shape[1]])
+    if (dim := raw.dim) == 3 and any(block.dim == 2 for block in raw.blocks):
+        raise ValueError("cells has both triangles and solids. Give the triangles as facets.")
+    if dim and facets is not None and not _is_empty(facets):
+        _add(raw, "facet", facets, facet_tags, _SHAPES[dim - 1])
     raw.names[dim] = checked_names("cell", cell_names, dim)
     raw.names[dim - 1] = checked_names("facet", facet_names, dim - 1)
     return raw
 
 
-def _indices(name: str, given: npt.ArrayLike | None, widths: range, count: int) -> np.ndarray:
-    rows = np.asarray(given)
+def _is_empty(rows: Any) -> bool:
+    return len(rows) == 0 if isinstance(rows, list | tuple) else np.size(rows) == 0
+
+
+def _add(
+    raw: RawMesh, kind: str, given: Any, tags: npt.ArrayLike | None, shapes: dict[int, str]
+) -> None:
+    """Add an array of elements, or a list of rows that differ in length."""
+    try:
+        parts = [(rows := np.asarray(given), np.arange(len(np.atleast_1d(rows))))]
+    except ValueError:
+        widths = np.array([np.size(row) for row in given])
+        alike = [np.flatnonzero(widths == width) for width in np.unique(widths)]
+        parts = [(np.array([given[i] for i in places]), places) for places in alike]
+    for rows, places in parts:
+        _check_indices(f"{kind}s", rows, sorted(shapes), len(raw.points))
+        values = _values(f"{kind}_tags", tags, len(given))
+        if values is not None and len(values) > 1:
+            values = values[places]
+        raw.add(shapes[rows.shape[1]], rows, values, places=places)
+
+
+def _check_indices(name: str, rows: np.ndarray, widths: list[int], count: int) -> None:
     if rows.ndim != 2 or rows.shape[1] not in widths or not _are_whole(rows):
         raise ValueError(
             f"{name} must have a row of {' or '.join(map(str, widths))} point indices each, not "
-            f"shape {rows.shape} and type {rows.dtype}. Only triangles and tetrahedra can be cells."
+            f"shape {rows.shape} and type {rows.dtype}. Give only the corners."
         )
     if rows.size and not 0 <= rows.min() <= rows.max() < count:
         raise ValueError(
             f"{name} has indices from {rows.min()} to {rows.max()}, but the points are numbered "
             f"from 0 to {count - 1}. If yours count from 1, subtract 1."
         )
-    return rows
 
 
 def _values(name: str, given: npt.ArrayLike | None, count: int) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """Everything that a `Domain` knows, and how it passes to another mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -54,6 +54,7 @@ class State:
     cell_tags: Tags
     facet_tags: Tags
     lineage: Lineage
+    origins: np.ndarray = field(kw_only=True)  # the user's cell that each owned cell lies in
     host: Host | None = None
     bisection: Bisection | None = None
     edge_ends: np.ndarray | None = None  # by owned vertex; see genealogy.py
@@ -61,6 +62,7 @@ class State:
     projections: tuple[tuple[Tag, Projection], ...] = ()
     parent_cell: np.ndarray | None = None
     assumptions: tuple[str, ...] = ()  # how the mesh may differ from the shape that the user gave
+    fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # this rank's block, by origin
     _components: list[np.ndarray] = field(default_factory=list)
 
     def components(self) -> np.ndarray:
@@ -119,5 +121,7 @@ class State:
             projections=self.projections,
             parent_cell=parent_cell,
             assumptions=self.assumptions,
+            origins=inherit(self.origins),
+            fields=self.fields,
             _components=[carry(labels) for labels in self._components],
         )

@@ -20,7 +20,6 @@ def curved_mesh():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: box(2, 2, cell_type=mesh.CellType.quadrilateral), "quadrilateral.*triangles"),
         (lambda: mesh.create_unit_interval(COMM, 4), "interval"),
         (curved_mesh, "curved"),
         (lambda: create_mesh(np.eye(3), [[0, 1, 2]]), "surface embedded"),

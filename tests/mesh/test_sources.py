@@ -64,7 +64,7 @@ def test_a_section_is_two_dimensional(axis):
     [
         ((np.transpose(SQUARE), HALVES), "2 or 3 coordinates"),
         ((SQUARE, np.add(HALVES, 1)), "subtract 1"),
-        ((SQUARE, [[0, 1, 2, 3]]), "row of 3 point indices"),
+        ((SQUARE, [[0, 1, 2, 3, 0]]), "row of 3 or 4 point indices"),
         ((SQUARE, HALVES, [1, 2, 3]), "cell_tags must be 2 integers"),
         ((SQUARE, HALVES, [1, 0.5]), "cell_tags must be 2 integers"),
         ((SQUARE, HALVES, None, [[0, 1]]), "together"),

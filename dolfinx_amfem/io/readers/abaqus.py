@@ -10,18 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_amfem.mesh.clean import distinct
-from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh, dimension
+from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
+from dolfinx_amfem.mesh.shapes import AS_BOX, as_sets, dimension, distinct, faces_of
 
 from .abaqus_deck import Card, cards, element_type, fields
 from .choice import Choice
 from .limits import Allowance
 from .text import Numbering, Rows, damaged, numbers
 
-_FACES = {
-    "triangle": {"1": [0, 1], "2": [1, 2], "3": [2, 0]},
-    "tetrahedron": {"1": [0, 1, 2], "2": [0, 3, 1], "3": [1, 3, 2], "4": [2, 3, 0]},
-}
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _FLATTEN = "Import it into Abaqus/CAE, and write the input file again"
 
@@ -254,26 +250,33 @@ class _Placed:
         for i in np.flatnonzero(np.diff(ends)):
             shape, nodes = self.blocks[i]
             rows = nodes[positions[ends[i] : ends[i + 1]] - self._starts[i]]
-            if shape:
-                if face in ("", "SPOS", "SNEG") or shape not in _FACES:
-                    yield shape, rows
-                else:
-                    facet = SIMPLICES[dimension(shape) - 1]
-                    yield facet, _faces(rows, shape, face, self.blocks)
+            if shape and (face in ("", "SPOS", "SNEG") or dimension(shape) < 2):
+                yield shape, rows
+            elif shape and face == "free":
+                yield from _free_faces(rows, shape, self.blocks)
+            elif shape:
+                faces = {str(i): found for i, found in enumerate(faces_of(shape), start=1)}
+                if face[1:] not in faces:
+                    raise BadMesh(
+                        f"a surface has the face {face}, which a {shape} has not. Correct that"
+                    )
+                yield faces[face[1:]][0], rows[:, faces[face[1:]][1]]
 
 
-def _faces(
-    rows: np.ndarray, shape: str, face: str, blocks: list[tuple[str, np.ndarray]]
-) -> np.ndarray:
-    if face != "free":
-        if face[1:] not in _FACES[shape]:
-            raise BadMesh(f"a surface has the face {face}, which a {shape} has not. Correct that")
-        return rows[:, _FACES[shape][face[1:]]]
-    corners = np.array([*_FACES[shape].values()])
-    parts = [rows, *(nodes for kind, nodes in blocks if kind == shape)]
-    facets = np.concatenate([nodes[:, corners].reshape(-1, corners.shape[1]) for nodes in parts])
-    kind, count = distinct(facets)[1], len(rows) * len(corners)
-    return facets[:count][np.bincount(kind[count:])[kind[:count]] == 1]
+def _free_faces(
+    rows: np.ndarray, shape: str, blocks: list[tuple[str, np.ndarray]]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The faces of some elements that no other element of the blocks has."""
+    every = [
+        nodes[:, np.take(corners, AS_BOX[facet])]
+        for kind, nodes in [(shape, rows), *blocks]
+        if kind and dimension(kind) == dimension(shape)
+        for facet, corners in faces_of(kind)
+    ]
+    kind, count = distinct(np.concatenate(every))[1], len(rows) * len(faces_of(shape))
+    is_free = (np.bincount(kind[count:])[kind[:count]] == 1).reshape(-1, len(rows))
+    for (facet, corners), chosen in zip(faces_of(shape), is_free, strict=True):
+        yield facet, rows[chosen][:, corners]
 
 
 def _add_groups(
@@ -300,8 +303,8 @@ def _add_groups(
     by_members: dict[tuple[int, bytes], int] = {}
     shown = set()
     for (dim, name), parts in found.items():
-        corners = np.concatenate([rows[:, : dim + 1] for _, rows in parts])
-        key = dim, np.sort(corners[distinct(corners)[0]], axis=1).tobytes()
+        corners = np.concatenate([rows[:, AS_BOX[shape]] for shape, rows in parts])
+        key = dim, as_sets(corners[distinct(corners)[0]]).tobytes()
         if key not in by_members:
             by_members[key] = len(by_members) + 1
             for shape, rows in parts:

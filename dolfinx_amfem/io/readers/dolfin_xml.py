@@ -7,12 +7,12 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_amfem.mesh.clean import distinct
 from dolfinx_amfem.mesh.geometry import corners_of_facets
-from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh
+from dolfinx_amfem.mesh.raw import BadMesh, Block, RawMesh
+from dolfinx_amfem.mesh.shapes import BOXES, SIMPLICES, dimension, distinct, num_corners, row_by_row
 
 from .choice import Choice, as_tags
-from .text import Numbering, as_xml, damaged, load, numbers
+from .text import Numbering, as_xml, damaged, load, numbers, unknown_cells
 
 _REGIONS = {"_physical_region": 0, "_facet_region": 1}  # as dolfin-convert names them
 
@@ -30,11 +30,11 @@ def read_dolfin_xml(path: Path, content: bytes, choose: Choice, skip: tuple[bool
             )
         raise BadMesh("it is XML, but no mesh of DOLFIN. Convert it to .msh or .vtu")
     shape = element.get("celltype", "")
-    if shape not in SIMPLICES[2:]:
-        raise BadMesh(f"it has {shape} cells. Mesh the domain with triangles or tetrahedra")
-    dim, axes = SIMPLICES.index(shape), "xyz"[: int(element.get("dim", 3))]
+    if shape not in (*SIMPLICES[2:], *BOXES[2:]):
+        raise unknown_cells(f"of type {shape}")
+    dim, axes = dimension(shape), "xyz"[: int(element.get("dim", 3))]
     vertices = _table(element.findall("vertices")[0], "index", *axes)
-    cells = _table(element.findall("cells")[0], "index", *(f"v{i}" for i in range(dim + 1)))
+    cells = _table(element.findall("cells")[0], "index", *(f"v{i}" for i in row_by_row(shape)))
     vertices, cells = (table[np.argsort(table[:, 0])] for table in (vertices, cells))
     mesh = RawMesh(vertices[:, 1:])
     mesh.add(shape, Numbering(vertices[:, 0])(cells[:, 1:]))
@@ -52,11 +52,12 @@ def read_dolfin_xml(path: Path, content: bytes, choose: Choice, skip: tuple[bool
                 raise BadMesh(f"for {file.name} beside it, {error}") from error
             found.pop(dim - codim, None)
     for tags in found.values():
-        _add_tags(mesh, mesh.blocks[0].nodes, tags)
+        _add_tags(mesh, mesh.blocks[0], tags)
     if not skip[0] and not any(block.dim == dim and block.tags.count() for block in mesh.blocks):
         arrays = _cell_functions(path, stem, dim, len(cells))
-        if arrays and (chosen := choose.tags(arrays, mesh.notes)):
-            mesh.add(shape, mesh.blocks[0].nodes, chosen[1])
+        if arrays:
+            chosen = choose.tags(arrays, mesh.notes)
+            mesh.add(shape, mesh.blocks[0].nodes, chosen[1] if chosen else None, arrays)
     return mesh
 
 
@@ -81,7 +82,7 @@ def read_dolfin_tags(content: bytes, mesh: RawMesh) -> RawMesh:
     if cells.dim != mesh.dim:
         raise BadMesh("it numbers the cells of a DOLFIN mesh. Read the mesh from its .xml file")
     for collection in _collections(as_xml(content)):
-        _add_tags(tags, cells.nodes[:, : cells.dim + 1], collection)
+        _add_tags(tags, cells, collection)
     return tags
 
 
@@ -99,9 +100,17 @@ def _table(parent: Element, *names: str) -> np.ndarray:
     return numbers(text.replace("true", "1").replace("false", "0")).reshape(-1, len(names))
 
 
-def _add_tags(mesh: RawMesh, cells: np.ndarray, collection: Element) -> None:
-    cells, dim = np.sort(cells, axis=1), int(collection.attrib["dim"])  # DOLFIN's order of corners
-    codim = cells.shape[1] - 1 - dim
+def _add_tags(mesh: RawMesh, block: Block, collection: Element) -> None:
+    cells, dim = block.nodes[:, : num_corners(block.shape)], int(collection.attrib["dim"])
+    codim = block.dim - dim
+    if block.shape in SIMPLICES:
+        cells = np.sort(cells, axis=1)  # DOLFIN's order of corners
+    elif codim == 1 and len(collection):
+        mesh.notes.append(
+            f"Its facet tags are left out: DOLFIN's releases differ in how they number the facets "
+            f"of a {block.shape}. Save the tags as XDMF, or use Domain.tag_boundary."
+        )
+        return
     if codim not in (0, 1):
         if len(collection):
             mesh.notes.append(
@@ -123,7 +132,7 @@ def _add_tags(mesh: RawMesh, cells: np.ndarray, collection: Element) -> None:
     if (table[:, -1] % 1 != 0).any():
         raise BadMesh("its mesh function has real values, not tags. Save one of type size_t")
     none = 0 if codim and _is_zero_the_default(parts, rows, table[:, -1]) else None
-    mesh.add(SIMPLICES[dim], rows, as_tags(table[:, -1], none))
+    mesh.add(SIMPLICES[dim] if codim else block.shape, rows, as_tags(table[:, -1], none))
 
 
 def _is_zero_the_default(facets: np.ndarray, listed: np.ndarray, values: np.ndarray) -> bool:

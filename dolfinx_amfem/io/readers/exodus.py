@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_amfem.mesh.clean import distinct
-from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh, dimension
+from dolfinx_amfem.mesh.raw import BadMesh, Block, RawMesh
+from dolfinx_amfem.mesh.shapes import dimension, distinct, faces_of
 
+from .arrays import dispensable
 from .hdf5 import padded_names, read_hdf5
-from .text import damaged
+from .text import damaged, unknown_cells
 
 _SHAPES = {
     "triangle": ("TRI",),
@@ -22,10 +23,8 @@ _SHAPES = {
     "prism": ("WED",),
     "pyramid": ("PYR",),
 }
-_SIDES = {
-    "triangle": np.array([[0, 1], [1, 2], [2, 0]]),
-    "tetrahedron": np.array([[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]),
-}
+# Exodus counts the bottom and any top of a solid after its other sides.
+_ENDS = {"tetrahedron": 1, "pyramid": 1, "prism": 2, "hexahedron": 2}
 
 type _File = dict[str, np.ndarray]
 
@@ -33,6 +32,7 @@ type _File = dict[str, np.ndarray]
 def read_exodus(path: Path, content: bytes) -> RawMesh:
     """Blocks become cell tags, and side sets and node sets facet tags."""
     wanted = r"coord|connect|(eb|ss|ns|els)_|(elem|side)_ss|node_ns|el_blk_ids_global"
+    wanted += "|attrib|(name|vals)_elem_var"
     file = _classic(content) if content.startswith(b"CDF") else read_hdf5("tree", path, wanted)
     if not (axes := [file[key] for key in ("coordx", "coordy", "coordz") if key in file]):
         if "coord" not in file:
@@ -47,8 +47,11 @@ def read_exodus(path: Path, content: bytes) -> RawMesh:
         kind = "TRI" if kind.startswith("SHELL") and file[key].shape[-1] in (3, 6) else kind
         shape = next((shape for shape, starts in _SHAPES.items() if kind.startswith(starts)), None)
         if shape is None:
-            raise BadMesh(f"it has cells of type {kind}. Use triangles or tetrahedra")
-        mesh.add(shape, file[key] - 1, number)
+            raise unknown_cells(f"of type {kind}")
+        fields = {}
+        with dispensable(mesh):
+            fields = _fields(file, key.removeprefix("connect"))
+        mesh.add(shape, file[key] - 1, number, fields)
         _name(mesh, dimension(shape), name, number)
     if mesh.dim >= 2:
         _add_side_sets(mesh, file)
@@ -85,6 +88,17 @@ def _sets(file: _File, kind: str, prefix: str) -> list[tuple[str, int, str]]:
     return [(f"{prefix}{i}", int(numbers[i - 1]), names[i - 1]) for i in places]
 
 
+def _fields(file: _File, block: str) -> dict[str, np.ndarray]:
+    """The named attributes of a block, and the last step of its element variables."""
+    fields, none = {}, np.empty((0, 1))
+    for i, name in enumerate(padded_names(file.get(f"attrib_name{block}", none))):
+        fields[name] = file[f"attrib{block}"][:, i]
+    for i, name in enumerate(padded_names(file.get("name_elem_var", none)), start=1):
+        if len(steps := file.get(f"vals_elem_var{i}eb{block}", none)):
+            fields[name] = steps[-1]
+    return {k: v.reshape(len(file[f"connect{block}"])) for k, v in fields.items() if k}
+
+
 def _name(mesh: RawMesh, dim: int, name: str, number: int) -> None:
     if name and mesh.names.setdefault(dim, {}).setdefault(name, number) != number:
         raise BadMesh(f"two of its blocks or side sets are called {name!r}. Rename or merge them")
@@ -92,42 +106,41 @@ def _name(mesh: RawMesh, dim: int, name: str, number: int) -> None:
 
 def _add_side_sets(mesh: RawMesh, file: _File) -> None:
     dim, sets = mesh.dim, _sets(file, "ss", "elem_ss")
-    # Elements are numbered through all blocks. Those of other shapes get no corners.
-    corners = np.concatenate(
-        [
-            b.nodes[:, : dim + 1]
-            if b.shape == SIMPLICES[dim]
-            else np.full((len(b.nodes), dim + 1), -1)
-            for b in mesh.blocks
-        ]
-    )
+    blocks = list(mesh.blocks)
     pairs = [np.column_stack([file[key], file[key.replace("elem", "side")]]) for key, _, _ in sets]
     pairs = [pair.astype(np.int64) - 1 for pair in pairs]
-    is_shell = bool(sets) and dim < mesh.points.shape[1] and _is_shell(corners, np.vstack(pairs))
+    is_shell = bool(sets) and dim < mesh.points.shape[1] and _is_shell(blocks, np.vstack(pairs))
     for (_, number, name), pair in zip(sets, pairs, strict=True):
-        facets = _facets(corners, pair - [0, 2 * is_shell])
-        mesh.add(SIMPLICES[dim - 1], facets, number)
+        facets = _facets(blocks, dim, pair - [0, 2 * is_shell])
+        for shape, nodes in facets:
+            mesh.add(shape, nodes, number)
         _name(mesh, dim - 1, name, number)
-        if len(facets) < len(pair):
+        if sum(len(nodes) for _, nodes in facets) < len(pair):
             mesh.notes.append(f"Some sides of {name or number!r} are no facets and are left out.")
 
 
-def _facets(corners: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def _facets(blocks: list[Block], dim: int, pairs: np.ndarray) -> list[tuple[str, np.ndarray]]:
     """The facets for those pairs of an element and a side that stand for one."""
-    sides = _SIDES[SIMPLICES[corners.shape[1] - 1]]
-    elements, side = pairs[(pairs[:, 1] >= 0) & (pairs[:, 1] < len(sides))].T
-    facets = corners[elements[:, None], sides[side]]
-    return facets[facets[:, 0] >= 0]
+    facets, start = [], 0  # elements are numbered through all blocks
+    for block in blocks:
+        elements, sides = (pairs - [start, 0]).T
+        is_here, start = (elements >= 0) & (elements < len(block.nodes)), start + len(block.nodes)
+        if block.dim == dim and is_here.any():
+            faces, ends = faces_of(block.shape), _ENDS.get(block.shape, 0)
+            for side, (shape, corners) in enumerate(faces[ends:] + faces[:ends]):
+                facets.append((shape, block.nodes[elements[is_here & (sides == side)]][:, corners]))
+    return facets
 
 
-def _is_shell(corners: np.ndarray, pairs: np.ndarray) -> bool:
-    """Sides 1 and 2 of a triangle in space are its faces, unless the writer counts as in a plane.
+def _is_shell(blocks: list[Block], pairs: np.ndarray) -> bool:
+    """Sides 1 and 2 of a flat cell in space are its faces, unless the writer counts as in a plane.
 
-    Such a writer has no side beyond 3, and most of its sides lie on the boundary.
+    Such a writer has no more sides than edges, and most of its sides lie on the boundary.
     """
-    if pairs[:, 1].max() > 2:
+    cells = [block for block in blocks if block.dim == 2]
+    if pairs[:, 1].max() >= max(len(faces_of(block.shape)) for block in cells):
         return True
-    facets = _facets(corners, pairs)
-    kind = distinct(np.concatenate([facets, corners[:, _SIDES["triangle"]].reshape(-1, 2)]))[1]
-    on_boundary = np.bincount(kind[len(facets) :])[kind[: len(facets)]] == 1
-    return 2 * int(on_boundary.sum()) <= len(facets)
+    listed = [nodes for _, nodes in _facets(blocks, 2, pairs)]
+    edges = [block.nodes[:, ends] for block in cells for _, ends in faces_of(block.shape)]
+    kind, count = distinct(np.concatenate([*listed, *edges]))[1], sum(map(len, listed))
+    return 2 * int((np.bincount(kind[count:])[kind[:count]] == 1).sum()) <= count

@@ -28,7 +28,7 @@ _BEGINNINGS = {
 }
 _ENDINGS = {
     "xdmf": ".xdmf .xmf",
-    "vtu": ".vtu .pvtu",
+    "vtu": ".vtu .pvtu .vti .pvti .vtr .pvtr .vts .pvts",
     "dolfin": ".xml",
     "abaqus": ".inp",
     "med": ".med .rmed .mmed",

@@ -10,7 +10,8 @@ import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh, Block, RawMesh
 
-from .text import Numbering, Rows, as_text, damaged, leading_like_rows
+from .arrays import dispensable
+from .text import Numbering, Rows, as_text, damaged, leading_like_rows, unknown_cells
 from .text import numbers as parse
 
 # For each shape, the number of nodes of each element type.
@@ -18,11 +19,11 @@ _SHAPES = {
     "point": {15: 1},
     "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
     "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
-    "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16, 37: 25},
+    "quadrilateral": {3: 4, 16: 8, 10: 9, 39: 12, 36: 16, 40: 16, 37: 25, 38: 36},
     "tetrahedron": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56},
-    "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64},
-    "prism": {6: 6, 18: 15, 13: 18},
-    "pyramid": {7: 5, 19: 13, 14: 14},
+    "hexahedron": {5: 8, 17: 20, 12: 27, 99: 32, 92: 64, 100: 44, 93: 125, 94: 216},
+    "prism": {6: 6, 18: 15, 13: 18, 111: 24, 90: 40, 112: 33, 91: 75, 106: 126},
+    "pyramid": {7: 5, 19: 13, 14: 14, 125: 21, 118: 30, 126: 29, 119: 55, 120: 91},
 }
 _TYPES = {code: (shape, size) for shape, types in _SHAPES.items() for code, size in types.items()}
 _SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
@@ -93,6 +94,11 @@ def read_gmsh(content: bytes) -> RawMesh:
     blocks = [block._replace(nodes=position(block.nodes)) for block in blocks]
     names = _names(sections.get("PhysicalNames", b""), blocks)
     mesh = RawMesh(points, blocks, names, notes=notes, is_from_gmsh=True)
+    for name in (name for name in sections if name.startswith("ElementData ")):
+        with dispensable(mesh):
+            _add_field(mesh, sections[name], binary)
+    # Until now the places were the numbers of the elements. The order of the file counts.
+    mesh.blocks = [block._replace(places=None) for block in mesh.blocks]
     if mesh.names and version.startswith("2") and not any(b.tags.count() for b in blocks):
         mesh.names = {}
         mesh.notes.append(
@@ -110,8 +116,34 @@ def _sections(content: bytes) -> dict[str, bytes]:
             raise BadMesh(f"it is cut off in the section ${name}. Copy or save it again")
         if name in sections and name in ("Nodes", "Elements"):
             raise BadMesh(f"it has several sections ${name}. Save it again as one mesh")
-        sections[name], position = content[start.end() : end], end + 4 + len(name)
+        key = f"{name} {end}" if name == "ElementData" else name
+        sections[key], position = content[start.end() : end], end + 4 + len(name)
     return sections
+
+
+def _add_field(mesh: RawMesh, body: bytes, binary: dict[str, np.dtype] | None) -> None:
+    """A section $ElementData. It overwrites earlier steps under its name."""
+    header = []
+    for _ in ("strings", "reals", "integers"):
+        size, body = body.lstrip().split(b"\n", 1)
+        *lines, body = body.split(b"\n", int(size))
+        header.append(lines)
+    name, (width, count) = as_text(header[0][0]).strip().strip('"'), map(int, header[2][1:3])
+    if binary:
+        record = np.dtype([("number", binary["int"]), ("row", binary["float"], (width,))])
+        table = np.frombuffer(body, record, count)
+        numbers, values = table["number"], table["row"]
+    else:
+        listed = parse(body).reshape(count, 1 + width)
+        numbers, values = listed[:, 0], listed[:, 1:]
+    order = np.argsort(numbers)
+    ranked = numbers[order]
+    for i, block in enumerate(mesh.blocks if count else ()):
+        assert block.places is not None
+        rows = order.take(np.searchsorted(ranked, block.places), mode="clip")
+        if (is_listed := numbers[rows] == block.places).any():
+            field = np.where(is_listed[:, None], values[rows], block.fields.get(name, np.nan))
+            mesh.blocks[i] = block._replace(fields={**block.fields, name: field})
 
 
 def _names(body: bytes, blocks: list[Block]) -> dict[int, dict[str, int]]:
@@ -126,7 +158,7 @@ def _names(body: bytes, blocks: list[Block]) -> dict[int, dict[str, int]]:
 
 def _element_type(code: int) -> tuple[str, int]:
     if code not in _TYPES:
-        raise BadMesh(f"it has elements of Gmsh's type {code}. Use first-order simplices")
+        raise unknown_cells(f"of Gmsh's type {code}")
     return _TYPES[code]
 
 
@@ -174,7 +206,8 @@ def _elements_2(body: bytes, binary: dict[str, np.dtype] | None) -> list[Block]:
         table = table[: leading_like_rows(table[:, 0 if binary else 1 : 3])]
         rows = table[:, skipped:].reshape(-1, width)
         tags = rows[:, width - size - num_tags] if num_tags else np.zeros(len(rows), np.int64)
-        blocks.append(Block(shape, rows[:, -size:], np.ma.masked_equal(np.abs(tags), 0)))
+        tags = np.ma.masked_equal(np.abs(tags), 0)
+        blocks.append(Block(shape, rows[:, -size:], tags, places=rows[:, 0]))
         values, left = values[table.size :], left - len(rows)
     if left or len(values):
         raise BadMesh("it has not the number of elements it declares, so it is damaged")
@@ -225,10 +258,11 @@ def _elements_4(
     for _ in range(numbers.take("size", 4)[0]):
         (dim, entity, code), count = numbers.take("int", 3), numbers.one("size")
         shape, size = _element_type(code)
-        nodes = numbers.take("size", count * (1 + size)).reshape(count, 1 + size)[:, 1:]
+        rows = numbers.take("size", count * (1 + size)).reshape(count, 1 + size)
         entities.add((dim, entity))
         for tag in list(groups.get((dim, entity), [])) or [0]:
-            blocks.append(Block(shape, nodes, np.ma.masked_equal(np.full(count, tag), 0)))
+            tags = np.ma.masked_equal(np.full(count, tag), 0)
+            blocks.append(Block(shape, rows[:, 1:], tags, places=rows[:, 0]))
     if len(numbers.rest("size")):
         raise BadMesh("it has more elements than it declares, so it is damaged")
     return blocks, entities

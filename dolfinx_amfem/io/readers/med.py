@@ -14,6 +14,7 @@ from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
 
 from .choice import Choice
 from .hdf5 import padded_names, read_hdf5
+from .text import unknown_cells
 
 _SHAPES = {
     "PO1": "point",
@@ -55,20 +56,23 @@ def read_med(path: Path, choose: Choice) -> RawMesh:
         kind = key.split("/")[-2]
         shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
         if shape is None:
-            raise BadMesh(f"it has cells of MED's type {kind}. Use triangles or tetrahedra")
+            raise unknown_cells(f"of MED's type {kind}")
         nodes = file[key].reshape(-1, int(file[f"{key}@NBR"])).T - 1
         families = file.get(key.removesuffix("NOD") + "FAM", np.zeros(len(nodes), int))
         blocks.append((shape, nodes, families))
         kinds.append(kind)
-    arrays = _fields(file, name, kinds, [len(nodes) for _, nodes, _ in blocks])
+    fields = [_fields(file, name, kind, len(b[1])) for kind, b in zip(kinds, blocks, strict=True)]
+    common = [key for key in (fields or [{}])[0] if all(key in found for found in fields)]
+    arrays = {key: np.concatenate([found[key] for found in fields]) for key in common}
     if any(families.any() for *_, families in blocks):
         arrays["cell_tags"] = np.concatenate([families for *_, families in blocks])
     name, tags = choose.tags(arrays, mesh.notes) or ("", np.ma.masked_all(1))
-    for shape, nodes, families in blocks:
+    for (shape, nodes, families), found in zip(blocks, fields, strict=True):
         if name in ("", "cell_tags"):
-            mesh.add(shape, nodes, np.ma.masked_where(np.isin(families, [0, *groups]), families))
+            unnamed = np.ma.masked_where(np.isin(families, [0, *groups]), families)
+            mesh.add(shape, nodes, unnamed, found)
         else:
-            mesh.add(shape, nodes, tags[: len(nodes)])
+            mesh.add(shape, nodes, tags[: len(nodes)], found)
             tags = tags[len(nodes) :]
 
     # A group that is just one family keeps that family's number.
@@ -91,17 +95,15 @@ def _names(characters: np.ndarray) -> list[str]:
 
 
 def _fields(
-    file: dict[str, np.ndarray], mesh_name: str, kinds: list[str], sizes: list[int]
+    file: dict[str, np.ndarray], mesh_name: str, kind: str, count: int
 ) -> dict[str, np.ndarray]:
-    """The fields of a mesh that have one value for every element."""
-    parts: dict[str, dict[str, np.ndarray]] = {}
+    """The last step of the fields of a mesh that have a row for `count` elements of a `kind`."""
+    found = {}
     for key, values in file.items():
-        if match := re.fullmatch(r"CHA/([^/]+)/[^/]+/MAI\.(\w+)/MED_NO_PROFILE_INTERNAL/CO", key):
+        match = re.fullmatch(r"CHA/([^/]+)/[^/]+/MAI\.(\w+)/MED_NO_PROFILE_INTERNAL/CO", key)
+        if match and match[2] == kind:
             owner = padded_names(file.get(f"CHA/{match[1]}@MAI", np.array(b"")).reshape(1))
-            if owner[0] in ("", mesh_name.strip()):
-                parts.setdefault(match[1], {})[match[2]] = values
-    return {
-        name: np.concatenate([found[kind] for kind in kinds])
-        for name, found in parts.items()
-        if [len(found.get(kind, ())) for kind in kinds] == sizes
-    }
+            width = int(file.get(f"CHA/{match[1]}@NCO", 1))
+            if owner[0] in ("", mesh_name.strip()) and values.size == width * count:
+                found[match[1]] = values.reshape(width, count).T
+    return found

@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
+from dolfinx_amfem.mesh.raw import RawMesh
 
-from .text import Rows, as_text, damaged
+from .text import Rows, as_text, damaged, unknown_cells
 
 _SURFACES = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral"}
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 8: "hexahedron"}
+_SOLIDS |= {13: "pyramid", 12: "prism", 15: "prism", 20: "hexahedron"}
 
 
 def read_netgen(content: bytes) -> RawMesh:
@@ -53,9 +54,10 @@ def _add_elements(mesh: RawMesh, rows: Rows, tag: int, size: int, shapes: dict[i
     sizes = rows.integers(size)
     for count in np.unique(sizes).tolist():
         if count not in shapes:
-            raise BadMesh(f"it has cells with {count} nodes. Use triangles or tetrahedra")
+            raise unknown_cells(f"with {count} nodes")
         chosen = sizes == count
-        mesh.add(shapes[count], rows.take(size + 1, count, chosen) - 1, rows.integers(tag, chosen))
+        nodes, tags = rows.take(size + 1, count, chosen) - 1, rows.integers(tag, chosen)
+        mesh.add(shapes[count], nodes, tags, places=np.flatnonzero(chosen))
 
 
 def _name_groups(mesh: RawMesh, dim: int, lines: list[tuple[str, str]]) -> None:

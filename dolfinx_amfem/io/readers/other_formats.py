@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
+from dolfinx_amfem.mesh.shapes import row_by_row
 
+from .arrays import rows_of
 from .choice import Choice
 from .isolated import ReaderFailed, TooLarge, read_isolated
 from .limits import Allowance
 from .text import as_text
 
 _SHAPES = {"vertex": "point", "tetra": "tetrahedron", "quad": "quadrilateral", "wedge": "prism"}
+_SHAPES |= {"curve": "line", "pixel": "quadrilateral", "voxel": "hexahedron"}
 # By format: what states the number of elements, or what each of them begins with.
 _COUNTS = {"vtk": rb"\nCELL_TYPES\s+(\d+)", "ply": rb"\nelement face\s+(\d+)"}
 _STARTS = {
@@ -58,7 +61,7 @@ def read_with_meshio(path: Path, content: bytes, kind: str, choose: Choice) -> R
             part, place, label = key.split("/", 2)
             found[part].setdefault(label, {})[int(place)] = array
     blocks = sorted(
-        (block, _shape(label), nodes)
+        (block, *_elements(label, nodes))
         for label, parts in found["cells"].items()
         for block, nodes in parts.items()
     )
@@ -66,9 +69,11 @@ def read_with_meshio(path: Path, content: bytes, kind: str, choose: Choice) -> R
     _check_count(mesh, content, kind, int(ends[-1]))
 
     whole = {label: np.concatenate([*parts.values()]) for label, parts in found["data"].items()}
-    chosen = choose.tags({k: v for k, v in whole.items() if len(v) == ends[-1]}, mesh.notes)
+    whole = {label: values for label, values in whole.items() if len(values) == ends[-1]}
+    chosen = choose.tags(whole, mesh.notes)
     for block, shape, nodes in blocks:
-        mesh.add(shape, nodes, chosen[1][ends[block] : ends[block + 1]] if chosen else None)
+        rows = slice(ends[block], ends[block + 1])
+        mesh.add(shape, nodes, chosen[1][rows] if chosen else None, rows_of(whole, rows))
     for number, (label, sets) in enumerate(found["set"].items(), start=mesh.free_number()):
         for block, members in sets.items():
             mesh.add_group(label, number, blocks[block][1], blocks[block][2][members.astype(int)])
@@ -84,9 +89,10 @@ def _as_meshio_wants(text: str, kind: str) -> str:
     return text.strip() + "\n"
 
 
-def _shape(label: str) -> str:
-    shape = label.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-    return _SHAPES.get(shape, "line" if shape == "curve" else shape)
+def _elements(label: str, nodes: np.ndarray) -> tuple[str, np.ndarray]:
+    name = label.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
+    shape = _SHAPES.get(name, name)
+    return shape, nodes[:, row_by_row(shape)] if name in ("pixel", "voxel") else nodes
 
 
 def _check_count(mesh: RawMesh, content: bytes, kind: str, count: int) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_amfem.mesh.clean import distinct
-from dolfinx_amfem.mesh.raw import SIMPLICES, BadMesh, RawMesh
+from dolfinx_amfem.mesh.raw import BadMesh, Block, RawMesh
+from dolfinx_amfem.mesh.shapes import AS_BOX, distinct
 
 
 def join(pieces: Sequence[RawMesh], identities: np.ndarray | None = None) -> RawMesh:
@@ -29,7 +29,7 @@ def join(pieces: Sequence[RawMesh], identities: np.ndarray | None = None) -> Raw
     for piece, numbers in zip(pieces, np.split(merged, np.cumsum(sizes)[:-1]), strict=True):
         whole.notes += piece.notes
         for block in piece.blocks:
-            whole.add(block.shape, _renumbered(block.nodes, numbers), block.tags)
+            whole.blocks.append(block._replace(nodes=_renumbered(block.nodes, numbers)))
     return whole
 
 
@@ -38,34 +38,44 @@ def take_tags(mesh: RawMesh, dim: int, files: Sequence[tuple[str, RawMesh]]) -> 
 
     Elements that come without any tag are one group, named after their file.
     """
-    shape, kind = SIMPLICES[dim], "cells" if dim == mesh.dim else "facets"
+    kind = "cells" if dim == mesh.dim else "facets"
     own = [block for block in mesh.blocks if block.dim == dim]
     mesh.blocks = [block for block in mesh.blocks if block.dim != dim]
     mesh.names[dim], mesh.minor = {}, {group for group in mesh.minor if group[0] != dim}
     for block in own:
-        mesh.add(block.shape, block.nodes)
+        mesh.add(block.shape, block.nodes, None, block.fields, block.places)
     untagged = []
     for name, other in files:
-        blocks = [block for block in other.blocks if block.shape == shape and len(block.nodes)]
+        blocks = [block for block in other.blocks if block.dim == dim and len(block.nodes)]
         if not blocks:
             raise BadMesh(f"{name} has no {kind} of it. Check which file is given as {kind}=")
-        rows = np.concatenate([block.nodes[:, : dim + 1] for block in blocks])
-        rows = _matched(rows, other.points, mesh, name)
+        rows = _matched(_boxes(blocks), other.points, mesh, name)
         if kind == "cells":
-            known = [block.nodes[:, : dim + 1] for block in own]
-            if distinct(np.concatenate([*known, rows]))[0].max() >= sum(map(len, known)):
+            known = _boxes(own)
+            if distinct(np.concatenate([known, rows]))[0].max() >= len(known):
                 raise BadMesh(f"{name} has other cells. Write both files from the same mesh")
-        tags = np.ma.concatenate([block.tags for block in blocks])
+        parts = np.split(rows, np.cumsum([len(block.nodes) for block in blocks])[:-1])
+        blocks = [_with_corners(block, part) for block, part in zip(blocks, parts, strict=True)]
         mesh.notes += other.notes
-        if tags.count():
-            mesh.add(shape, rows, tags)
+        if any(block.tags.count() for block in blocks):
+            mesh.blocks += blocks
             mesh.names[dim] |= other.names.get(dim, {})
         elif other.dim > dim or other.notes:
             raise BadMesh(" ".join([f"{name} has no tags on {kind}.", *other.notes]).rstrip("."))
         else:
-            untagged.append((name.removesuffix(".gz").rpartition(".")[0], rows))
-    for number, (name, rows) in enumerate(untagged, start=mesh.free_number()):
-        mesh.add_group(name, number, shape, rows)
+            untagged.append((name.removesuffix(".gz").rpartition(".")[0], blocks))
+    for number, (name, blocks) in enumerate(untagged, start=mesh.free_number()):
+        for block in blocks:
+            mesh.add_group(name, number, block.shape, block.nodes)
+
+
+def _boxes(blocks: list[Block]) -> np.ndarray:
+    return np.concatenate([block.nodes[:, AS_BOX[block.shape]] for block in blocks])
+
+
+def _with_corners(block: Block, boxes: np.ndarray) -> Block:
+    places = np.unique(AS_BOX[block.shape], return_index=True)[1]
+    return block._replace(nodes=boxes[:, places], places=None)
 
 
 def _matched(rows: np.ndarray, given: np.ndarray, mesh: RawMesh, name: str) -> np.ndarray:

@@ -36,7 +36,7 @@ def read_su2(content: bytes, choose: Choice) -> RawMesh:
             for code in np.unique(codes := rows.integers(0)).tolist():
                 nodes = rows.take(1, _SIZES[code], codes == code)
                 if key == "NELEM":
-                    mesh.add(SHAPES[code], nodes)
+                    mesh.add(SHAPES[code], nodes, places=np.flatnonzero(codes == code))
                 else:
                     number = markers.setdefault(name, len(markers) + 1)
                     mesh.add_group(name, number, SHAPES[code], nodes)

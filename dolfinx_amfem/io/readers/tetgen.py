@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_amfem.mesh.raw import SIMPLICES, RawMesh
+from dolfinx_amfem.mesh.raw import RawMesh
+from dolfinx_amfem.mesh.shapes import SIMPLICES
 
 from .text import Numbering, Rows, as_text, companion, load
 

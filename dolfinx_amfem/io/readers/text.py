@@ -32,6 +32,14 @@ def damaged(cause: str) -> BadMesh:
     return BadMesh(f"{cause}, so it is cut off or damaged. Copy or save it again")
 
 
+def unknown_cells(kind: str) -> BadMesh:
+    """The error for cells of a kind that no reader knows."""
+    return BadMesh(
+        f"it has cells {kind}. Use triangles, quadrilaterals, tetrahedra, pyramids, prisms or "
+        "hexahedra, of first or second order"
+    )
+
+
 def load(path: Path, allowance: Allowance | None = None) -> bytes:
     """The content, unpacked, and without a byte-order mark, UTF-16 or lines that end in CR.
 

@@ -1,10 +1,11 @@
-"""VTK's XML unstructured grids, in one file (.vtu) or in many (.pvtu).
+"""VTK's XML grids, unstructured (.vtu) or not (.vti, .vtr, .vts), in one file or in many.
 
 meshio keeps only one of several pieces and reads no .pvtu. VTK's own library takes 500 MB.
 """
 
 import base64
 import lzma
+import math
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -15,19 +16,23 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from dolfinx_amfem.mesh.grid import grid_boxes
 from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
+from dolfinx_amfem.mesh.shapes import row_by_row
 
+from .arrays import rows_of
 from .choice import Choice
 from .limits import Allowance
 from .pieces import join
-from .text import as_xml, companion, damaged, load, numbers
+from .text import as_xml, companion, damaged, load, numbers, unknown_cells
 
 _CODES = {
     "point": (1, 2),
     "line": (3, 21, 35, 68, 75),
     "polyline": (4,),
     "triangle": (5, 22, 34, 69, 76),
-    "polygon": (6, 7, 36),
+    "polygon": (7,),
+    "strip or curved polygon": (6, 36),
     "quadrilateral": (8, 9, 23, 28, 30, 70, 77),
     "tetrahedron": (10, 24, 71, 78),
     "hexahedron": (11, 12, 25, 29, 33, 72, 79),
@@ -38,6 +43,8 @@ _CODES = {
 SHAPES = {code: shape for shape, codes in _CODES.items() for code in codes}
 """The shape of each of VTK's cell types."""
 
+_PIXEL, _VOXEL = 8, 11
+_GRIDS = ("UnstructuredGrid", "ImageData", "RectilinearGrid", "StructuredGrid")
 _UNPACKERS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lambda: lzma.LZMADecompressor(memlimit=2**28),
@@ -67,32 +74,36 @@ def read_vtu(path: Path, content: bytes, choose: Choice) -> RawMesh:
     tags = chosen[1] if chosen else np.ma.masked_all(ends[-1], np.int64)
     identities = [piece.identities for piece in pieces if piece.identities is not None]
     mesh = join(
-        [_mesh(*pair) for pair in zip(pieces, np.split(tags, ends[:-1]), strict=True)],
+        [_mesh(p, tags, whole, end) for p, end in zip(pieces, ends, strict=True)],
         np.concatenate(identities) if len(identities) == len(pieces) else None,
     )
     mesh.notes += notes
     return mesh
 
 
-def _mesh(piece: _Piece, tags: np.ndarray) -> RawMesh:
+def _mesh(piece: _Piece, tags: np.ndarray, arrays: dict[str, np.ndarray], end: int) -> RawMesh:
+    """`tags` and `arrays` are those of all pieces, in which this one's rows go up to `end`."""
     mesh, types = RawMesh(piece.points), piece.cells["types"].astype(np.int64)
     ends, nodes = piece.cells["offsets"].astype(np.int64), piece.cells["connectivity"]
     sizes = np.diff(ends, prepend=0)
     if len(nodes) != ends[-1] or (sizes < 0).any():
         raise damaged("its cells have not the number of nodes they declare")
-    # A ghost is a copy of a cell of another piece. Type 0 is an empty cell.
-    ghosts = piece.arrays.get("vtkGhostType", 0 * types).ravel().astype(int) & 1
+    # A ghost is a copy of a cell of another piece, or a blanked one. Type 0 is an empty cell.
+    ghosts = piece.arrays.get("vtkGhostType", 0 * types).ravel().astype(int) & 0b100001
     kinds = np.where(ghosts | (types == 0), -1, sizes * 256 + types)
     for kind in np.unique(kinds[kinds >= 0]).tolist():
         (size, code), chosen = divmod(kind, 256), kinds == kind
         if code not in SHAPES:
-            raise BadMesh(f"it has cells of VTK's type {code}. Use triangles or tetrahedra")
+            raise unknown_cells(f"of VTK's type {code}")
         rows, shape = nodes[ends[chosen, None] - size + np.arange(size)], SHAPES[code]
+        places = end - len(types) + np.flatnonzero(chosen)
         if shape == "polyline":
             for first in range(size - 1):
-                mesh.add("line", rows[:, first : first + 2], tags[chosen])
+                mesh.add("line", rows[:, first : first + 2], tags[places])
         else:
-            mesh.add("triangle" if (shape, size) == ("polygon", 3) else shape, rows, tags[chosen])
+            rows = rows[:, row_by_row(shape)] if code in (_PIXEL, _VOXEL) else rows
+            shape = "triangle" if (code, size) == (6, 3) else shape
+            mesh.add(shape, rows, tags[places], rows_of(arrays, places), places)
     return mesh
 
 
@@ -100,8 +111,8 @@ def _pieces(
     path: Path, content: bytes, allowance: Allowance, is_piece: bool = False
 ) -> Iterator[_Piece]:
     file = _File(content, allowance)
-    kind = file.root.get("type")
-    if kind == "PUnstructuredGrid":
+    kind = file.root.get("type", "")
+    if kind[:1] == "P" and kind[1:] in _GRIDS:
         if is_piece:
             raise damaged(f"its piece {path.name} is a list of pieces itself")
         for name in dict.fromkeys(piece.attrib["Source"] for piece in file.root.iter("Piece")):
@@ -111,10 +122,12 @@ def _pieces(
         for piece in file.root.iter("Piece"):
             if int(piece.attrib["NumberOfCells"]):
                 yield file.piece(piece)
+    elif kind in _GRIDS:
+        yield from map(file.grid_piece, file.root.iter("Piece"))
     else:
         raise BadMesh(
-            f"it holds VTK's {kind}, not an unstructured grid. In ParaView, apply Append Datasets "
-            "and save as .vtu"
+            f"it holds VTK's {kind}, not a grid. In ParaView, apply Append Datasets and "
+            "save as .vtu"
         )
 
 
@@ -139,17 +152,41 @@ class _File:
             for item in piece.iterfind("Cells/DataArray")
             if (name := item.get("Name", "")) in ("connectivity", "offsets", "types")
         }
-        arrays = {
-            item.get("Name", ""): self._array(item, num_cells)
-            for item in piece.iterfind("CellData/DataArray")
-            if item.get("type") not in ("String", "Bit")
-        }
         identities = None
         for item in piece.iterfind("PointData/DataArray"):
             if _GLOBAL_IDS.fullmatch(item.get("Name", "")):
                 identities = self._array(item, num_points).ravel()
         points = self._array(piece.findall("Points/DataArray")[0], num_points)
-        return _Piece(points, identities, cells, arrays)
+        return _Piece(points, identities, cells, self._cell_arrays(piece, num_cells))
+
+    def grid_piece(self, piece: Element) -> _Piece:
+        """A piece of a structured grid, as if it were unstructured. Its rows run x fastest."""
+        lowest, highest = numbers(piece.attrib["Extent"]).reshape(3, 2).T
+        sizes = [int(size) + 1 for size in highest - lowest]
+        grid = self.root.findall(self.root.attrib["type"])[0]
+        self._allowance.unpack(8 * abs(count := math.prod(sizes)))
+        if grid.tag == "StructuredGrid":
+            points = self._array(piece.findall("Points/DataArray")[0], count)
+        elif grid.tag == "RectilinearGrid":
+            axes = map(self._array, piece.findall("Coordinates/DataArray"), sizes)
+            points = np.column_stack([x.ravel("F") for x in np.meshgrid(*axes, indexing="ij")])
+        else:
+            steps = lowest + np.indices(sizes).T.reshape(-1, 3)
+            turn = numbers(grid.get("Direction", "1 0 0 0 1 0 0 0 1")).reshape(3, 3)
+            points = steps * numbers(grid.get("Spacing", "1 1 1")) @ turn.T
+            points += numbers(grid.get("Origin", "0 0 0"))
+        nodes = grid_boxes(np.arange(count).reshape(sizes[::-1]).squeeze())
+        size, code = nodes.shape[-1], {2: 3, 4: 9, 8: 12}[nodes.shape[-1]]
+        ends = np.arange(size, nodes.size + 1, size)
+        cells = {"connectivity": nodes.ravel(), "offsets": ends, "types": np.full(len(ends), code)}
+        return _Piece(points, None, cells, self._cell_arrays(piece, len(ends)))
+
+    def _cell_arrays(self, piece: Element, count: int) -> dict[str, np.ndarray]:
+        return {
+            item.get("Name", ""): self._array(item, count)
+            for item in piece.iterfind("CellData/DataArray")
+            if item.get("type") not in ("String", "Bit")
+        }
 
     def _dtype(self, name: str) -> np.dtype:
         return np.dtype(self._order + np.dtype(name.lower()).str[1:])

@@ -5,18 +5,20 @@ of the grids and aborts on some bad files.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_amfem.mesh.raw import BadMesh, RawMesh, dimension
+from dolfinx_amfem.mesh.raw import BadMesh, RawMesh
+from dolfinx_amfem.mesh.shapes import dimension
 
+from .arrays import dispensable, rows_of
 from .choice import Choice
 from .pieces import join
-from .text import as_xml, damaged, leading_like_rows
+from .text import as_xml, damaged, leading_like_rows, unknown_cells
 from .xdmf_data import HeavyData
 
 # By its number in a mixed topology: the name of a type, its shape and its number of nodes.
@@ -35,6 +37,13 @@ _TYPES = {
     36: ("triangle_6", "triangle", 6),
     37: ("quadrilateral_8", "quadrilateral", 8),
     38: ("tetrahedron_10", "tetrahedron", 10),
+    39: ("pyramid_13", "pyramid", 13),
+    40: ("wedge_15", "prism", 15),
+    41: ("wedge_18", "prism", 18),
+    48: ("hexahedron_20", "hexahedron", 20),
+    49: ("hexahedron_24", "hexahedron", 24),
+    50: ("hexahedron_27", "hexahedron", 27),
+    51: ("hexahedron_64", "hexahedron", 64),
 }
 _BY_NAME = {name: (shape, size) for name, shape, size in _TYPES.values()}
 
@@ -64,7 +73,8 @@ def read_xdmf(path: Path, content: bytes, choose: Choice) -> RawMesh:
     root = as_xml(content)
     for grid in root.iter("Grid"):
         grid[:] = [child for child in grid if not _is_placeholder(child)]
-    grids = dict(_grids(root, None))
+    every = list(_grids(root, None))
+    grids = {grid: whole for grid, whole in every if grid.find("Topology") is not None}
     if not grids:
         raise BadMesh("it has no grid with a topology, so it holds no mesh")
     wanted = [e for g in grids for e in (*g.findall("Geometry"), g.find("Topology"), *_arrays(g))]
@@ -86,7 +96,43 @@ def read_xdmf(path: Path, content: bytes, choose: Choice) -> RawMesh:
             same[-1].grids[grid] = elements
         else:
             parts.append(_Part(whole, points, {grid: elements}))
-    return join([_mesh(part, data, choose) for part in _chosen(parts, choose)])
+    parts = _chosen(parts, choose)
+    meshes = [_mesh(part, data, choose) for part in parts]
+    arrays: dict[Element | None, dict[str, Element]] = {}  # of several steps, the last counts
+    for grid, _ in every:
+        if found := {a.get("Name", ""): a for a in grid.iterfind("Attribute[@Center='Cell']")}:
+            arrays.setdefault(_owner(root, grid, grids), {}).update(found)
+    for mesh, part in zip(meshes, parts, strict=True):
+        for grid, elements in part.grids.items():
+            if grid in arrays and _dimension(elements) == mesh.dim:
+                with dispensable(mesh):
+                    _add_fields(mesh, elements, arrays[grid], data)
+    return join(meshes)
+
+
+def _owner(root: Element, grid: Element, grids: Collection[Element]) -> Element | None:
+    """The one of `grids` whose topology a grid has: itself, the one it includes, or the first."""
+    names = _included_names(grid)
+    named = [other for other in root.iter("Grid") if other.get("Name") in names] or [root]
+    return next((other for other in (grid, *named[0].iter("Grid")) if other in grids), None)
+
+
+def _included_names(grid: Element) -> list[str]:
+    pointers = " ".join(child.get("xpointer", "") for child in grid)
+    return re.findall(r"""@Name=["'](.*?)["']""", pointers)
+
+
+def _add_fields(
+    mesh: RawMesh, elements: _Elements, attributes: dict[str, Element], data: HeavyData
+) -> None:
+    data.fetch(list(attributes.values()))
+    ends, arrays = np.cumsum([len(nodes) for _, nodes in elements]), {}
+    for name, attribute in attributes.items() if ends[-1] else ():
+        arrays[name] = data(attribute)[0].reshape(ends[-1], -1)
+        if attribute.get("AttributeType") == "Tensor6":  # the upper triangle, row by row
+            arrays[name] = arrays[name][:, [0, 1, 2, 1, 3, 4, 2, 4, 5]]
+    for (shape, nodes), end in zip(elements, ends, strict=True):
+        mesh.add(shape, nodes, None, rows_of(arrays, slice(end - len(nodes), end)))
 
 
 def _is_placeholder(element: Element) -> bool:
@@ -97,7 +143,7 @@ def _is_placeholder(element: Element) -> bool:
 
 
 def _grids(parent: Element, spatial: Element | None) -> Iterator[tuple[Element, Element]]:
-    """Each grid with a topology, and its outermost spatial collection or else itself again."""
+    """Each grid, and its outermost spatial collection or else itself again."""
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
     kind = parent.get("CollectionType", "Spatial" * (parent.get("GridType") == "Collection"))
     if kind.lower() == "temporal":  # the first and the last step show whether the mesh changes
@@ -105,7 +151,7 @@ def _grids(parent: Element, spatial: Element | None) -> Iterator[tuple[Element, 
     elif kind.lower() == "spatial" and spatial is None:
         spatial = parent
     for child in children:
-        if child.tag == "Grid" and child.find("Topology") is not None:
+        if child.tag == "Grid":
             yield child, child if spatial is None else spatial
         yield from _grids(child, spatial)
 
@@ -117,8 +163,7 @@ def _included_part(grid: Element, parts: list[_Part]) -> _Part:
             "a grid has no points. If it holds tags, pass the file as facets= or cells= with its "
             "mesh"
         )
-    pointers = " ".join(child.get("xpointer", "") for child in grid)
-    names = re.findall(r"""@Name=["'](.*?)["']""", pointers)
+    names = _included_names(grid)
     return [parts[-1], *(p for p in parts if any(g.get("Name") in names for g in p.grids))][-1]
 
 
@@ -194,8 +239,9 @@ def _mesh(part: _Part, data: HeavyData, choose: Choice) -> RawMesh:
 def _topology(topology: Element, data: HeavyData) -> _Elements:
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     name = name.replace("tri_", "triangle_").replace("tet_", "tetrahedron_")
+    name = name.replace("quad_", "quadrilateral_").replace("hex_", "hexahedron_")
     if name not in (*_BY_NAME, "mixed"):
-        raise BadMesh(f"it has cells of type {name}. Use triangles or tetrahedra")
+        raise unknown_cells(f"of type {name}")
     values = data(topology)[0].astype(np.int64)
     if name == "mixed":
         return _mixed(values.ravel())
@@ -205,14 +251,14 @@ def _topology(topology: Element, data: HeavyData) -> _Elements:
     nodes = values.reshape(-1, size) - int(topology.get("BaseOffset", 0))
     if int(topology.get("NumberOfElements", len(nodes))) != len(nodes):
         raise damaged("a grid has not the number of elements it declares")
-    return [("triangle" if (shape, size) == ("polygon", 3) else shape, nodes)]
+    return [(shape, nodes)]
 
 
 def _mixed(values: np.ndarray) -> _Elements:
     blocks = []
     while len(values):
         if values[0] not in _TYPES:
-            raise BadMesh(f"it has cells of XDMF's type {values[0]}. Use triangles or tetrahedra")
+            raise unknown_cells(f"of XDMF's type {values[0]}")
         _, shape, size = _TYPES[values[0]]
         header = 2 if values[0] <= 3 else 1  # these types state their number of nodes
         size = int(values[1]) if header == 2 else size
@@ -222,6 +268,6 @@ def _mixed(values: np.ndarray) -> _Elements:
             -1, header + size
         )
         table = table[: leading_like_rows(table[:, :header])]
-        blocks.append(("triangle" if (shape, size) == ("polygon", 3) else shape, table[:, header:]))
+        blocks.append((shape, table[:, header:]))
         values = values[table.size :]
     return blocks

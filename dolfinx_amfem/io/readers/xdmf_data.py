@@ -17,17 +17,22 @@ _KINDS = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u", "Sho
 
 
 class HeavyData:
-    """The arrays of some geometries, topologies and attributes. Each HDF5 file is opened once."""
+    """The arrays of some geometries, topologies and attributes, read many at a time."""
 
     def __init__(self, path: Path, root: Element, parents: Sequence[Element]) -> None:
         self._path, self._root = path, root
+        self._stored: dict[str, np.ndarray] = {}
+        self.fetch(parents)
+
+    def fetch(self, parents: Sequence[Element]) -> None:
+        """Read what these `parents` have in HDF5 files, unless that has been done."""
         requests: dict[Path, dict[str, tuple[str, list[list[int]]]]] = {}
         for item in (item for parent in parents for item in self._items(parent)):
-            if item.get("Format") == "HDF":
+            if item.get("Format") == "HDF" and _text(item) not in self._stored:
                 place, _, slab = _text(item).partition("|")
                 name, _, dataset = place.rpartition(":")
-                requests.setdefault(companion(path, name), {})[_text(item)] = dataset, _axes(slab)
-        self._stored: dict[str, np.ndarray] = {}
+                file = companion(self._path, name)
+                requests.setdefault(file, {})[_text(item)] = dataset, _axes(slab)
         for file, request in requests.items():
             self._stored |= read_hdf5("datasets", file, request)
 

@@ -184,12 +184,8 @@ SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0.0]]
         ("a.vtu", b"<VTKFile>", "damaged"),
         ("a.msh", strip("4.1").replace(b"4.1 0 8", b"4 0 8"), "4.1 or 2.2"),
         ("a.msh", re.sub(rb"\n3 [^\n]*(?=\n4 )", b"", strip("2.2")), "damaged"),
-        ("a.vtu", meshio.Mesh(SQUARE, [("quad", [[0, 1, 2, 3]])]), "quadrilateral"),
-        (
-            "a.xdmf",
-            meshio.Mesh(SQUARE, [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])]),
-            "mixed",
-        ),
+        ("a.vtu", meshio.Mesh(SQUARE, [("quad", [[0, 1, 3, 2]])]), "folded"),
+        ("a.vtu", meshio.Mesh(SQUARE, [("polygon", [[0, 1, 4, 2, 3]])]), "polygon.*Tetrahedralize"),
         ("a.vtu", meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 2]])]), "tilted"),
         ("a.vtu", meshio.Mesh(SQUARE, [("line", [[0, 1]])]), "no triangles"),
         ("a.vtu", meshio.Mesh(SQUARE, [("triangle", [[0, 1, 1]])]), "degenerate"),
@@ -254,8 +250,6 @@ def test_real_meshes(name, cells, measure, refinement):
 
 
 def test_real_meshes_that_are_refused():
-    with pytest.raises(ValueError, match="mixed quadrilateral and triangle"):
-        amfem.read_domain(shared_file("meshes/scikit-fem-mixedtriquad.msh"))
     curved = shared_file("meshes/scikit-fem-quadratic_tri.msh")
     with pytest.raises(ValueError, match="corners_only"):
         amfem.read_domain(curved)
