@@ -4,6 +4,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx.mesh
 import numpy as np
 import ufl
@@ -22,6 +23,11 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
 def geometry_degree(mesh: Mesh) -> int:
     """The polynomial degree of the map from the reference cell."""
     return mesh.geometry.cmaps[0].degree
+
+
+def geometry_variant(mesh: Mesh) -> basix.LagrangeVariant:
+    """How the nodes of that map are spaced."""
+    return basix.LagrangeVariant(mesh.geometry.cmaps[0].variant)
 
 
 def cell_type_names(mesh: Mesh) -> list[str]:
@@ -74,12 +80,25 @@ def assemble_mesh(
     topology = cpp.mesh.Topology(
         cell_type, vertex_map, cell_map, cpp.graph.AdjacencyList_int32(cells), original_index
     )
+    return _mesh(comm, topology, element, cells, x, vertex_map)
+
+
+def with_geometry(
+    mesh: Mesh, element: Any, nodes: np.ndarray, x: np.ndarray, node_map: IndexMap
+) -> Mesh:
+    """A mesh that shares the topology of another, and has these nodes. Collective."""
+    return _mesh(mesh.comm, mesh.topology._cpp_object, element, nodes, x, node_map)
+
+
+def _mesh(
+    comm: Any, topology: Any, element: Any, nodes: np.ndarray, x: np.ndarray, node_map: IndexMap
+) -> Mesh:
     geometry = create_geometry(
-        vertex_map,
-        cells,
+        node_map,
+        nodes,
         fem.coordinate_element(element.basix_element),
-        np.ascontiguousarray(x[:, : cells.shape[1] - 1]),
-        vertex_map.local_to_global(np.arange(len(x), dtype=np.int32)),
+        np.ascontiguousarray(x[:, : topology.dim]),
+        node_map.local_to_global(np.arange(len(x), dtype=np.int32)),
     )
     return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
 

@@ -14,8 +14,7 @@ import ufl
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.core.pointwise import CURE, check_pointwise, reads_points
 
-from .expressions import Expression, as_expression
-from .polynomials import Polynomials
+from .expressions import Expression, Field, as_expression
 
 type Evaluator = Callable[[np.ndarray], np.ndarray]
 """From points (n, 3) to values (n, *shape)."""
@@ -33,7 +32,8 @@ def evaluate_callable(
     dim: int,
     size: tuple[int, int],
     positions: Callable[[slice], np.ndarray],
-    sample: Callable[[Polynomials], np.ndarray],
+    sample: Callable[[Field], np.ndarray],
+    is_bent: bool,
     is_checked: bool,
 ) -> np.ndarray:
     """The values (*size, *shape) at the points that `positions` gives, part by part. Collective.
@@ -56,7 +56,7 @@ def evaluate_callable(
     with collective(comm):
         reading, shape = _read(name, function, shapes, dim, np.resize(probe, (_PROBES, 3)))
     if isinstance(reading, ufl.core.expr.Expr):
-        reading = Expression(comm, dim, reading, sample)
+        reading = Expression(comm, dim, reading, sample, is_bent)
     values = np.empty((*size, *shape))
     step = max(_POINTS_AT_ONCE // size[1], 1)
     with collective(comm):

@@ -19,9 +19,9 @@ from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
 from .callables import evaluate_callable, is_written_for_one_point
-from .expressions import as_expression, smooth_degree
+from .expressions import Field, as_expression, smooth_degree
 from .polynomials import Polynomials
-from .reference import barycentric, on_facet
+from .reference import barycentric, has_piola_map, on_facet
 
 type Datum = npt.ArrayLike | Callable[[Any], Any] | fem.Constant | fem.Function
 type Data = Datum | Mapping[Any, Datum]
@@ -117,6 +117,8 @@ def sample(
 ) -> np.ndarray:
     """The finite values of a datum: (cells, points, *shape). Collective.
 
+    On a bent domain they are the true values at the true places, F(x).
+
     Args:
         name: What messages call the datum.
         datum: The datum.
@@ -127,13 +129,18 @@ def sample(
         facets: A local facet for each cell.
         strict: Whether to check the values; if not, even NaN passes without a warning.
     """
-    mesh = state_of(domain).mesh
+    mesh, bend = state_of(domain).mesh, state_of(domain).bend
     if facets is None:
         variants, variant = [points], np.zeros(len(cells), np.int8)
     else:
         variants, variant = [on_facet(points, facet) for facet in range(mesh.dim + 1)], facets
 
+    def reference(part: slice) -> np.ndarray:
+        return points if facets is None else np.array(variants)[variant[part]]
+
     def positions(part: slice) -> np.ndarray:
+        if bend:
+            return bend.positions(cells[part], reference(part))
         corners = mesh.geometry.corners(cells[part])
         if facets is not None:
             weights = np.array([barycentric(where) for where in variants])[variant[part]]
@@ -145,7 +152,10 @@ def sample(
         )
         return x.reshape(3, len(corners), len(points)).transpose(1, 2, 0)
 
-    def of_field(field: Polynomials) -> np.ndarray:
+    def of_field(field: Field) -> np.ndarray:
+        if isinstance(field, int):
+            assert bend is not None
+            return bend.displacements(cells, reference(slice(None)), field)
         if facets is None:
             return field.evaluate(domain, cells, points)
         values = np.empty((len(cells), len(points), field.rows.shape[2]))
@@ -156,11 +166,21 @@ def sample(
     size = (len(cells), len(points))
     if isinstance(datum, fem.Function):
         _check_value(name, datum.ufl_shape, datum.dtype, shapes)
+    if isinstance(datum, fem.Function) and not (bend and has_piola_map(datum.ufl_element())):
         values = of_field(Polynomials.of(datum)).reshape(*size, *datum.ufl_shape)
     elif callable(datum) and not isinstance(datum, fem.Constant):
         with nullcontext() if strict else np.errstate(all="ignore"):
             values = evaluate_callable(
-                name, datum, shapes, mesh.comm, mesh.dim, size, positions, of_field, strict
+                name,
+                datum,
+                shapes,
+                mesh.comm,
+                mesh.dim,
+                size,
+                positions,
+                of_field,
+                bool(bend),
+                strict,
             )
     else:
         value = np.asarray(getattr(datum, "value", datum))

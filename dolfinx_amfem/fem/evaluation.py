@@ -7,24 +7,27 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.mesh.geometry import owned_simplices
+from dolfinx_amfem.mesh.bend_host import shape_of
 
 from .fields import own_rows
 
 
-def values_in_cells(function: fem.Function, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def values_in_cells(
+    function: fem.Function, cells: np.ndarray, weights: np.ndarray, straight: bool = False
+) -> np.ndarray:
     """The values (cells, points, *shape) in some owned cells. Collective.
 
     Args:
         function: The function. The parts of a mixed one are laid end to end, as UFL has them.
         cells: The cells.
         weights: Barycentric coordinates: (points, corners), or that for each cell.
+        straight: Whether to pull the values back to the straight cells beneath curved ones.
     """
     element, mesh = function.ufl_element(), function.function_space.mesh
     shape = (len(cells), weights.shape[-2], *function.ufl_shape)
     if element.is_mixed:
         parts = [function.sub(i) for i in range(element.num_sub_elements)]
-        values = [values_in_cells(part, cells, weights) for part in parts]
+        values = [values_in_cells(part, cells, weights, straight) for part in parts]
         return np.concatenate([v.reshape(*shape[:2], math.prod(v.shape[2:])) for v in values], 2)
     if element.is_quadrature or element.basix_element.polyset_type.value:
         raise ValueError(
@@ -38,12 +41,21 @@ def values_in_cells(function: fem.Function, cells: np.ndarray, weights: np.ndarr
         return np.empty(shape)
     flat = _on_reference_cell(reference, rows.reshape(len(cells), reference.dim, -1), weights)
     if reference.map_type != basix.MapType.identity:
-        J = np.ascontiguousarray(owned_simplices(mesh).jacobians(cells))
-        flat = reference.push_forward(flat, J, np.linalg.det(J), np.linalg.inv(J))
+        bend = shape_of(mesh)
+        flat = _pushed(reference, flat, np.ascontiguousarray(bend.straight.jacobians(cells)))
+        if not straight and (bent := bend.is_bent[cells]).any():
+            DF = bend.derivatives(cells[bent], weights[bent if weights.ndim == 3 else ...][..., 1:])
+            DF = DF.reshape(-1, *DF.shape[2:])
+            moved = _pushed(reference, flat[bent].reshape(len(DF), 1, -1), DF)
+            flat[bent] = moved.reshape(-1, *flat.shape[1:])
     if element.is_symmetric and element.block_size > 1:  # it holds the lower triangle
         row, column = np.sort(np.indices(function.ufl_shape), axis=0)[::-1]
         flat = flat[..., row * (row + 1) // 2 + column]
     return flat.reshape(shape)
+
+
+def _pushed(reference: Any, values: np.ndarray, J: np.ndarray) -> np.ndarray:
+    return reference.push_forward(values, J, np.linalg.det(J), np.linalg.inv(J))
 
 
 def _on_reference_cell(reference: Any, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -24,6 +24,9 @@ from .forms import abstract_mesh, address, once, placeholder
 from .polynomials import Polynomials
 from .reference import element
 
+type Field = Polynomials | int
+"""A field on the straight cells, or the order of a derivative of their displacement."""
+
 _MOST_FACTORS = 8
 
 
@@ -104,6 +107,7 @@ class Expression:
         dim: The dimension of x.
         expression: What `as_expression` gave.
         sample: The values (cells, points, components) of a field where the expression is wanted.
+        is_bent: Whether the domain is bent.
     """
 
     def __init__(
@@ -111,9 +115,10 @@ class Expression:
         comm: MPI.Intracomm,
         dim: int,
         expression: Any,
-        sample: Callable[[Polynomials], np.ndarray],
+        sample: Callable[[Field], np.ndarray],
+        is_bent: bool,
     ) -> None:
-        expression, inputs = _with_stand_ins(expression, dim)
+        expression, inputs = _with_stand_ins(expression, dim, is_bent)
         constants = extract_constants(expression)
         numbering = {abstract_mesh(dim): 0} | {constant: i for i, constant in enumerate(constants)}
         signature = f"{dim} {compute_expression_signature(expression, numbering)}"
@@ -125,7 +130,7 @@ class Expression:
         self._dim, self._shape = dim, expression.ufl_shape
         self._kernel = once(comm, signature, lambda: compile_safely(comm, signature, make))
         self._inputs = [
-            sample(given) if isinstance(given, Polynomials) else np.ravel(given.value)
+            sample(given) if isinstance(given, Polynomials | int) else np.ravel(given.value)
             for given in map(inputs.__getitem__, constants)
         ]
 
@@ -151,7 +156,9 @@ class Expression:
         return values
 
 
-def _with_stand_ins(expression: Any, dim: int) -> tuple[Any, dict[ufl.Constant, Any]]:
+def _with_stand_ins(
+    expression: Any, dim: int, is_bent: bool
+) -> tuple[Any, dict[ufl.Constant, Any]]:
     """An expression of x and abstract constants, and the Constant or field that each stands for."""
     mesh = abstract_mesh(dim)
     inputs: dict[ufl.Constant, Any] = {}
@@ -173,11 +180,47 @@ def _with_stand_ins(expression: Any, dim: int) -> tuple[Any, dict[ufl.Constant, 
         return expression, inputs
 
     expression, sampled = expand_derivatives(expression), {}
-    gradients = {grad.ufl_operands[0]: grad for grad in extract_type(expression, ufl.classes.Grad)}
-    for function in functions:
-        term, field = abstract[function], Polynomials.of(function)
+    fields: dict[Any, Field] = {abstract[f]: Polynomials.of(f) for f in functions}
+    if is_bent:
+        fields[change := placeholder(element("DG", dim, 1, (dim, dim)))] = 1
+        elements = {abstract[f]: f.ufl_element() for f in functions}
+        expression = _on_straight_cells(expression, elements, ufl.Identity(dim) + change)
+    gradients = _gradients(expression)
+    for term, field in fields.items():
         sampled[term] = stand_in(field, term.ufl_shape)
         while term in gradients:
-            term, field = gradients[term], field.gradient()
+            term, field = gradients[term], field + 1 if isinstance(field, int) else field.gradient()
             sampled[term] = stand_in(field, term.ufl_shape)
     return ufl.replace(expression, sampled), inputs
+
+
+def _gradients(expression: Any) -> dict[Any, Any]:
+    return {grad.ufl_operands[0]: grad for grad in extract_type(expression, ufl.classes.Grad)}
+
+
+def _on_straight_cells(expression: Any, elements: dict[Any, Any], DF: Any) -> Any:
+    """The same expression, once its terms and its gradients are those of the straight cells."""
+    gradients, true = _gradients(expression), {}
+    for term, given in elements.items():
+        true[term] = value = _pushed_forward(term, given, DF)
+        while term in gradients:
+            term, value = gradients[term], ufl.dot(ufl.grad(value), ufl.inv(DF))
+            true[term] = value
+    return expand_derivatives(ufl.replace(expression, true))
+
+
+def _pushed_forward(value: Any, given: Any, DF: Any) -> Any:
+    """A value of a straight cell on the bent one, by the Piola map of the `given` element."""
+    if given.is_mixed:
+        entries, result = iter(value), []
+        for part in given.sub_elements:
+            shape = ufl.FunctionSpace(abstract_mesh(DF.ufl_shape[0]), part).value_shape
+            own = np.array([next(entries) for _ in np.ndindex(shape)]).reshape(shape)
+            pushed = _pushed_forward(ufl.as_tensor(own.tolist()), part, DF)
+            result += [pushed[index] for index in np.ndindex(shape)]
+        return ufl.as_vector(result)
+    kind = given.basix_element.map_type.name.lower()
+    if kind in ("identity", "l2piola"):
+        return value if kind == "identity" else value / ufl.det(DF)
+    A = DF / ufl.det(DF) if "contravariant" in kind else ufl.inv(DF).T
+    return A * value * A.T if "double" in kind else A * value

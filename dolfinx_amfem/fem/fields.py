@@ -37,7 +37,7 @@ def as_function(domain: Domain, element: Any, rows: np.ndarray, name: str) -> fe
     """
     space, owned = space_of(domain, element), state_of(domain).mesh.num_owned
     rows = rows[:owned].reshape(owned, element.dim)
-    if host := state_of(domain).host:
+    if (host := state_of(domain).host) and host.corners is not None:
         rows = _relabel(element, rows, np.argsort(host.corners, axis=1))
         rows = _transformed(space, "Tt_inv_apply", rows)
     function = zero_function(domain, element, name)
@@ -51,7 +51,7 @@ def as_rows(domain: Domain, function: fem.Function) -> np.ndarray:
     space, state = function.function_space, state_of(domain)
     if space.mesh is not domain.mesh:
         raise ValueError(f"The Function {function.name!r} does not live on domain.mesh.")
-    if state.host:
+    if state.host and state.host.corners is not None:
         rows = _relabel(function.ufl_element(), own_rows(function), state.host.corners)
     else:
         rows = function.x.array[_owned_dofs(space)]

@@ -8,8 +8,9 @@ from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.parallel import anywhere, collective, total
+from dolfinx_amfem.mesh.bend_host import shape_of
 from dolfinx_amfem.mesh.domain import Domain
-from dolfinx_amfem.mesh.geometry import format_point, owned_simplices
+from dolfinx_amfem.mesh.geometry import format_point
 
 from .evaluation import values_in_cells
 from .polynomials import Polynomials
@@ -67,7 +68,7 @@ def _checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
 
 def _locate(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs of a point and an owned cell that holds it, give or take rounding."""
-    dim, simplices = mesh.topology.dim, owned_simplices(mesh)
+    dim, simplices = mesh.topology.dim, shape_of(mesh).straight
     low, high = simplices.box(mesh.comm)
     blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
 
@@ -88,7 +89,7 @@ def _locate(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _in_cells(field: fem.Function | Polynomials, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     mesh = field.mesh if isinstance(field, Polynomials) else field.function_space.mesh
-    weights = owned_simplices(mesh).barycentric(cells, x)[0]
+    weights = shape_of(mesh).straight.barycentric(cells, x)[0]
     if not isinstance(field, Polynomials):
         return values_in_cells(field, cells, weights[:, None])[:, 0]
     table = basis(element("DG", mesh.topology.dim, field.degree), weights[:, 1:].copy())

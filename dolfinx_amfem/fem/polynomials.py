@@ -11,8 +11,8 @@ from dolfinx.mesh import Mesh
 from dolfinx_amfem.core.compat import cell_type_names
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.native import mesh_loops
+from dolfinx_amfem.mesh.bend_host import shape_of
 from dolfinx_amfem.mesh.domain import Domain, state_of
-from dolfinx_amfem.mesh.geometry import owned_simplices
 from dolfinx_amfem.mesh.shapes import SIMPLICES
 
 from .evaluation import values_in_cells
@@ -21,7 +21,7 @@ from .reference import barycentric, barycentric_monomials, element
 
 @dataclass(frozen=True)
 class Polynomials:
-    """A DG field on the owned cells of a mesh.
+    """A DG field on the owned cells of a mesh; if those are curved, on the straight ones beneath.
 
     Attributes:
         rows: Its coefficients: (cells, nodes, components).
@@ -33,7 +33,7 @@ class Polynomials:
 
     @classmethod
     def of(cls, function: fem.Function) -> Self:
-        """An exact copy of a function. Collective."""
+        """An exact copy of a function, pulled back by its Piola map if it has one. Collective."""
         mesh, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
         if degree > 0 and (shape := cell_type_names(mesh)[0]) not in SIMPLICES:
             raise ValueError(
@@ -41,16 +41,17 @@ class Polynomials:
                 "splits. Give it in DG0, or create it on domain.mesh."
             )
         nodes = barycentric(element("DG", mesh.topology.dim, degree).basix_element.points)
-        values = values_in_cells(function, np.arange(len(owned_simplices(mesh).nodes)), nodes)
+        cells = np.arange(len(shape_of(mesh).roots))
+        values = values_in_cells(function, cells, nodes, straight=True)
         return cls(mesh, degree, values.reshape(*values.shape[:2], math.prod(function.ufl_shape)))
 
     def gradient(self) -> Self:
-        """The derivatives of each component in turn."""
+        """The derivatives of each component in turn, by the straight coordinates."""
         dim = self.mesh.topology.dim
         degree = max(self.degree - 1, 0)
         nodes = element("DG", dim, degree).basix_element.points
         table = element("DG", dim, self.degree).basix_element.tabulate(1, nodes)[1:, ..., 0]
-        inverses = np.linalg.inv(owned_simplices(self.mesh).jacobians())
+        inverses = np.linalg.inv(shape_of(self.mesh).straight.jacobians())
         changes = self.rows - self.rows[:, :1]  # a large mean would cost digits
         rows = np.einsum("aqi,ciw,cab->cqwb", table, changes, inverses, optimize=True)
         return type(self)(self.mesh, degree, rows.reshape(*rows.shape[:2], rows.shape[2] * dim))
@@ -68,7 +69,7 @@ class Polynomials:
                 "domain.mesh, before or after refining."
             )
         sources, rows = sources[cells], self.rows
-        corners = owned_simplices(self.mesh).corners()
+        corners = shape_of(self.mesh).straight.corners()
         if mesh.comm.size > 1:
             wanted = sources
             sources = wanted - self.mesh.topology.index_map(mesh.dim).local_range[0]

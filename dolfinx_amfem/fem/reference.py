@@ -32,6 +32,13 @@ def broken_like(given: Any, shape: tuple[int, ...]) -> Any:
     return basix.ufl.element("DG", given.cell_type, degree, shape=shape or None, symmetry=symmetry)
 
 
+def has_piola_map(given: Any) -> bool:
+    """Whether the values of an element change when its cell is bent."""
+    if given.is_mixed or given.is_quadrature:
+        return any(map(has_piola_map, given.sub_elements))
+    return given.basix_element.map_type != basix.MapType.identity
+
+
 @cache
 def sample_element(dim: int, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """The element of values of this `shape` at the points of `quadrature(dim, degree)`."""

@@ -1,13 +1,15 @@
 """Take a user's function to a refined or rebalanced domain."""
 
+from dataclasses import replace
+
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.mesh.domain import Domain, as_domain, state_of
+from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, state_of
 
-from .fields import as_function, zero_function
+from .fields import as_function, as_rows, zero_function
 from .polynomials import Polynomials
-from .reference import broken_like, element
+from .reference import broken_like, element, has_piola_map
 
 
 def transfer(function: fem.Function, refined_domain: Domain) -> fem.Function:
@@ -21,7 +23,13 @@ def transfer(function: fem.Function, refined_domain: Domain) -> fem.Function:
     if not isinstance(function, fem.Function):
         raise TypeError(f"transfer takes a dolfinx.fem.Function, not {type(function).__name__}.")
     domain = as_domain(refined_domain)
-    result = zero_function(domain, function.ufl_element(), function.name)
+    given, state = function.ufl_element(), state_of(domain)
+    if state.bend and has_piola_map(given):
+        # Piola maps compose, so the straight cells beneath have the same coefficients.
+        straight = domain_of(replace(state, bend=None, host=None))
+        rows = as_rows(straight, transfer(function, straight))
+        return as_function(domain, given, rows, function.name)
+    result = zero_function(domain, given, function.name)
     _fill(result, function, domain)
     result.x.scatter_forward()
     return result

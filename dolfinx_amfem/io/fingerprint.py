@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_amfem.core.parallel import collective, mix, total
+from dolfinx_amfem.mesh.bend_fit import rounding
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
@@ -63,6 +64,15 @@ def domain_fingerprint(domain: Domain) -> dict[str, Any]:
             x = np.asarray(projection(x)) if len(slots) else x
         squares = (x[: mesh.dim] ** 2).sum(axis=0)
         result["curved boundary"] += moments(mesh.comm, facets[slots], squares)
+    if state.bend:
+        steps = state.bend.displacements(slice(owned), probe_points(mesh.dim)).sum(axis=1)
+        noise = (
+            rounding(mesh.geometry.corners(slice(owned))) + 1e-12 * mesh.geometry.diameters[:owned]
+        )
+        result["curved cells"] = {
+            "values": [moments(mesh.comm, cells, step)[0] for step in steps.T],
+            "tolerance": 10 * mesh.comm.allreduce(float(noise[state.bend.is_bent[:owned]].sum())),
+        }
     return result
 
 
@@ -71,7 +81,8 @@ def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
 
     def agree(a: Any, b: Any) -> bool:
         if isinstance(a, dict) and isinstance(b, dict):
-            return np.allclose(a["values"], b["values"], rtol=0, atol=b["tolerance"])
+            is_alike = len(a["values"]) == len(b["values"])
+            return is_alike and np.allclose(a["values"], b["values"], rtol=0, atol=b["tolerance"])
         if not (isinstance(a, list) and isinstance(b, list)) or len(a) != len(b):
             return a == b
         a, b = np.reshape(a, (-1, 2)), np.reshape(b, (-1, 2))

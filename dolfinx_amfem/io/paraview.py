@@ -12,8 +12,8 @@ from dolfinx_amfem.core.compat import vtk_permutation
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.reference import barycentric, nearest_nodes
+from dolfinx_amfem.mesh.bend_host import shape_of
 from dolfinx_amfem.mesh.domain import Domain, state_of
-from dolfinx_amfem.mesh.geometry import owned_simplices
 
 from .values import Content, cell_values, content_of, is_content
 from .vtk import LAGRANGE_CELLS, LINEAR_CELLS, Grid, write_collection, write_grid
@@ -63,7 +63,7 @@ def _cells(content: Content) -> Grid:
     weights = barycentric(nodes[np.argsort(vtk_permutation(mesh.topology.cell_type, len(nodes)))])
     # VTK takes the volume of a left-handed cell for negative, so two of its corners are swapped.
     mirror = nearest_nodes(weights[:, [1, 0, *range(2, dim + 1)]], weights)
-    simplices = owned_simplices(mesh)
+    simplices = shape_of(mesh).straight
     cells = np.arange(len(simplices.nodes))
     order = np.where(simplices.determinants[:, None] < 0, mirror, np.arange(len(nodes)))
     on_points = {

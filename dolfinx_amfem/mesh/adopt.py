@@ -13,6 +13,7 @@ from dolfinx_amfem.core.compat import are_tags_of, cell_nodes
 from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, sum_over_ranks, total
 
+from .bend_host import forget_if_moved, shape_of, shape_of_nodes
 from .build import build
 from .checks import EMBEDDED, check_cells, check_kind
 from .distribute import distribute
@@ -42,9 +43,12 @@ def adopt_mesh(
     cells = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[:owned]
     vertices = global_indices(topology.index_map(0))
     x = np.zeros((len(vertices), 3))
-    x[cells] = mesh.geometry.x[cell_nodes(mesh)[:owned]]
+    forget_if_moved(mesh)
     if is_embedded := mesh.geometry.dim != dim:
-        x = flattened(comm, x, cells)
+        shape = shape_of_nodes(mesh, flattened(comm, mesh.geometry.x, cell_nodes(mesh)[:owned]))
+    else:
+        shape = shape_of(mesh)
+    x[cells] = shape.straight.corners()
     try:
         original = topology.original_cell_index[:owned]
     except RuntimeError:  # a submesh has none
@@ -61,14 +65,19 @@ def adopt_mesh(
     unghosted = anywhere(comm, cells_at_facet[topology.interprocess_facets()] < 2)
     of_cells = replace(of_cells, names=checked_names("cell", cell_names, dim))
     of_facets = replace(of_facets, names=checked_names("facet", facet_names, dim - 1))
-    return State(
+    state = State(
         ordered,
         replace(of_cells, labels=ordered.with_ghosts(of_cells.labels)),
         replace(of_facets, labels=arrange(built, of_facets.labels[facets])),
         Lineage.of(ordered.mesh, mesh),
-        host=None if (unghosted or is_embedded) and needs_ghosts else Host(mesh, built.corners),
         origins=np.arange(*ordered.cell_map.local_range),
     )
+    if anywhere(comm, shape.is_bent):
+        bend = shape.moved_to(ordered, ordered.with_ghosts)
+        state = state.bent(bend, "Mesh it more finely there, or with cells of first order")
+    if (unghosted or is_embedded) and needs_ghosts:
+        return state
+    return replace(state, host=Host(mesh, built.corners))
 
 
 def flattened(comm: MPI.Intracomm, x: np.ndarray, cells: np.ndarray) -> np.ndarray:

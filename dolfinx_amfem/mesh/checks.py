@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_amfem.core.compat import cell_type_names, geometry_degree
+from dolfinx_amfem.core.compat import cell_type_names
 from dolfinx_amfem.core.parallel import anywhere, collective
 
 from .geometry import Geometry
@@ -16,7 +16,7 @@ EMBEDDED = (
 
 
 def check_kind(mesh: Mesh, may_be_embedded: bool = False) -> None:
-    """Accept only affine triangles in the plane and affine tetrahedra, in double precision."""
+    """Accept only triangles in the plane and tetrahedra, in double precision."""
     dim = mesh.topology.dim
     names = cell_type_names(mesh)
     if names not in (["triangle"], ["tetrahedron"]):
@@ -24,11 +24,6 @@ def check_kind(mesh: Mesh, may_be_embedded: bool = False) -> None:
             f"The mesh has {' and '.join(names)} cells. Mesh the domain with triangles or "
             "tetrahedra"
             + (", or use Domain(mesh).mesh, which is split into such." if dim > 1 else ".")
-        )
-    if geometry_degree(mesh) != 1:
-        raise ValueError(
-            f"The mesh is curved (geometry of degree {geometry_degree(mesh)}). Use a "
-            "first-order mesh, and Domain.curve_boundary to follow the true boundary."
         )
     if mesh.geometry.dim != dim and not may_be_embedded:
         raise ValueError(EMBEDDED)

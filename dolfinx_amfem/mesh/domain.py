@@ -1,8 +1,8 @@
 """A mesh with its tags, and what refinement must remember."""
 
+import math
 import warnings
 import weakref
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -21,6 +21,8 @@ from dolfinx_amfem.core.parallel import anywhere, collective
 from . import grid, sources
 from .adopt import adopt_arrays, adopt_mesh
 from .adopt_boxes import adopt_boxes, needs_splitting
+from .bend_host import checksum
+from .bend_tags import bend_onto
 from .clean import clean
 from .cut import cut_along
 from .fields import Fields
@@ -152,13 +154,15 @@ class Domain:
         return domain
 
     def _hold(self, state: State) -> None:
-        vars(self).update(_state=state, _spaces={})
+        vars(self).update(_state=(state := state.hosted()), _spaces={})
         _OUR_MESHES.add(state.mesh.mesh)
+        if state.bend:
+            _OUR_MESHES.add(self.mesh)
         # Made now because this communicates, which reading an attribute must not.
         vars(self).update(
             _cell_tags=as_meshtags(state, state.cell_tags),
             _facet_tags=as_meshtags(state, state.facet_tags),
-            _checksum=_checksum(self.mesh),
+            _checksum=checksum(self.mesh),
             _fields=Fields(self.mesh, state.origins, state.fields),
         )
 
@@ -177,8 +181,21 @@ class Domain:
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh, with ghosts: the given one, unless that was split, flattened or had none."""
+        """The mesh, with ghosts: the given one, unless that was split, flattened or had none.
+
+        After `bend` its cells are curved.
+        """
         return (self._state.host or self._state.mesh).mesh
+
+    @property
+    def geometry_error(self) -> float:
+        """The largest distance found between the mapped and the true surface.
+
+        It is zero for a mesh that is its own domain, and NaN under `curve_boundary`.
+        """
+        if self._state.projections:
+            return math.nan
+        return self._state.bend.error if self._state.bend else 0.0
 
     @property
     def cell_tags(self) -> MeshTags | None:
@@ -249,6 +266,9 @@ class Domain:
         """
         mesh, tags = self._state.mesh, self._state.cell_tags
         midpoints = mesh.geometry.midpoints(slice(mesh.num_owned))
+        if bend := self._state.bend:
+            centre = np.full((1, mesh.dim), 1 / (mesh.dim + 1))
+            midpoints[:, : mesh.dim] += bend.displacements(slice(mesh.num_owned), centre)[:, 0]
         for name, locator in locators.items():
             members = mesh.with_ghosts(locate(mesh.comm, name, locator, midpoints))
             if not anywhere(mesh.comm, members):
@@ -258,22 +278,37 @@ class Domain:
             tags = tags.with_group(mesh.comm, name, members)
         return self._of(replace(self._state, cell_tags=tags))
 
+    def bend(
+        self, projections: Mapping[Tag, Projection] | None = None, /, **named: Projection
+    ) -> Self:
+        """Return the domain with curved cells, whose tagged facets lie on their true surfaces.
+
+        One polynomial map is fixed now, so refinement stays nested and bounds stay guaranteed.
+
+        Args:
+            projections: For each facet tag, a function that takes points `x` of shape (3, n) to
+                nearby points of the true boundary or interface.
+            **named: More of these, by name.
+        """
+        given = self._checked(projections or {}, named)
+        state, notes = bend_onto(state_of(as_domain(self)), given)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return self._of(state)
+
     def curve_boundary(
         self, projections: Mapping[Tag, Projection] | None = None, /, **named: Projection
     ) -> Self:
-        """Return the domain with true boundaries, which new vertices will follow.
+        """Return the domain with true boundaries, which new vertices will follow. See `bend` too.
 
         Args:
             projections: For each facet tag, a function that takes points `x` of shape (3, n) to
                 nearby points of the true boundary.
             **named: More of these, by name.
         """
-        given = {**dict(self._state.projections), **(projections or {})}
-        given.update(named.items())
-        for tag, projection in given.items():
-            self._state.facet_tags.select(tag)
-            if not callable(projection):
-                raise TypeError(f"The projection for {tag!r} must be a function of points x.")
+        given = self._checked(dict(self._state.projections), projections or {}, named)
+        if self._state.bend:
+            raise ValueError("The cells are curved already. Give further projections to bend.")
         return self._of(replace(self._state, projections=tuple(given.items())))
 
     def cut(self, *tags: Tag) -> Self:
@@ -287,14 +322,26 @@ class Domain:
         """
         return self._of(cut_along(state_of(as_domain(self)), tags))
 
+    def _checked(self, *projections: Mapping[Any, Projection]) -> dict[Tag, Projection]:
+        given = {tag: projection for some in projections for tag, projection in some.items()}
+        for tag, projection in given.items():
+            self._state.facet_tags.select(tag)
+            if not callable(projection):
+                raise TypeError(f"The projection for {tag!r} must be a function of points x.")
+        return given
+
     def _tag_slots(self, slots: np.ndarray, what: str, locators: Mapping[str, Locator]) -> Self:
         mesh, tags = self._state.mesh, self._state.facet_tags
         vertices = mesh.facet_vertices(slots)
         is_used = np.zeros(mesh.num_vertices, bool)
         is_used[vertices] = True
+        x = mesh.geometry.x
+        if bend := self._state.bend:
+            x, corners = x.copy(), np.eye(mesh.dim + 1)[:, 1:]
+            x[mesh.cells[bend.is_bent]] = bend.positions(bend.is_bent, corners)
         for name, locator in locators.items():
             found, members = np.zeros(mesh.num_vertices, bool), np.zeros(mesh.cells.size, bool)
-            found[is_used] = locate(mesh.comm, name, locator, mesh.geometry.x[is_used])
+            found[is_used] = locate(mesh.comm, name, locator, x[is_used])
             members[slots] = found[vertices].all(axis=1)
             if not anywhere(mesh.comm, members):
                 raise ValueError(
@@ -356,10 +403,6 @@ def as_domain(domain: Domain | Mesh) -> Domain:
     """Accept a bare mesh for a domain. Collective."""
     if not isinstance(domain, Domain):
         return Domain(domain)
-    if anywhere(domain.mesh.comm, _checksum(domain.mesh) != domain._checksum):
+    if anywhere(domain.mesh.comm, checksum(domain.mesh) != domain._checksum):
         raise ValueError("The mesh has moved since its Domain was made. Make a new Domain from it.")
     return domain
-
-
-def _checksum(mesh: Mesh) -> int:
-    return zlib.crc32(mesh.geometry.x)

@@ -160,12 +160,6 @@ class Simplices:
         return areas, normals
 
 
-def owned_simplices(mesh: Mesh) -> Simplices:
-    """The owned cells of any DOLFINx mesh of straight simplices, in its own order of corners."""
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return Simplices(cell_nodes(mesh)[:owned], mesh.geometry.x)
-
-
 class Geometry(Simplices):
     """The owned and ghost cells of an ordered mesh, and the pairing of their facets.
 

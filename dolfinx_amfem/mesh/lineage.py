@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -29,6 +29,10 @@ class Lineage:
     def of(cls, *meshes: Mesh) -> Self:
         """The lineage of a first mesh and its twins."""
         return cls(tuple(map(weakref.ref, meshes)))
+
+    def with_twin(self, mesh: Mesh) -> Self:
+        """The lineage once another mesh has the same cells."""
+        return replace(self, twins=(*self.twins, weakref.ref(mesh)))
 
     def cells_in(self, earlier: Mesh, mesh: OrderedMesh) -> np.ndarray | None:
         """The global index in `earlier` of each cell of `mesh`; None if they are unrelated."""

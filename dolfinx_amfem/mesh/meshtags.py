@@ -15,7 +15,7 @@ def as_meshtags(state: State, tags: Tags) -> MeshTags | None:
         return None
     ordered, host, labels = state.mesh, state.host, tags.labels
     mesh, dim = (host or ordered).mesh, ordered.dim
-    if host:
+    if host and host.corners is not None:
         labels = labels[: ordered.num_owned].copy()
         if tags.kind == "facet":
             np.put_along_axis(labels, host.corners, labels.copy(), axis=1)

@@ -7,8 +7,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_amfem.core.parallel import global_indices
+from dolfinx_amfem.core.parallel import anywhere, collective, global_indices
 
+from .bend import Bend
+from .bend_fit import find_fold
+from .bend_host import curved_mesh
 from .build import Built
 from .components import label_components
 from .lineage import Lineage
@@ -31,14 +34,15 @@ class Bisection(NamedTuple):
 
 
 class Host(NamedTuple):
-    """The user's own mesh, on which results are returned.
+    """The mesh on which results are returned: the user's own, or the image of a bent one.
 
     Attributes:
         corners: For each corner of each owned cell of the ordered mesh, its place in this one.
+            None if the two meshes number everything alike.
     """
 
     mesh: Mesh
-    corners: np.ndarray
+    corners: np.ndarray | None
 
 
 def arrange(built: Built, rows: np.ndarray) -> np.ndarray:
@@ -60,6 +64,7 @@ class State:
     edge_ends: np.ndarray | None = None  # by owned vertex; see genealogy.py
     roots: np.ndarray | None = None  # the cell of the genealogy's first mesh that each lies in
     projections: tuple[tuple[Tag, Projection], ...] = ()
+    bend: Bend | None = None  # the map from `mesh`, which stays straight, to the true domain
     parent_cell: np.ndarray | None = None
     assumptions: tuple[str, ...] = ()  # how the mesh may differ from the shape that the user gave
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # this rank's block, by origin
@@ -70,6 +75,26 @@ class State:
         if not self._components:
             self._components.append(label_components(self.mesh))
         return self._components[0]
+
+    def bent(self, bend: Bend, remedy: str) -> Self:
+        """The state under another map. One that folds is refused, with the `remedy`. Collective."""
+        if not anywhere(self.mesh.comm, bend.is_bent):
+            return replace(self, projections=())
+        with collective(self.mesh.comm):
+            if where := find_fold(bend.patches):
+                raise ValueError(
+                    f"The curved cell at {where} folds over, or has a corner of 180°. {remedy}."
+                )
+        outdated = self.bend.assumptions if self.bend else ()
+        assumptions = (*(a for a in self.assumptions if a not in outdated), *bend.assumptions)
+        return replace(self, bend=bend, host=None, projections=(), assumptions=assumptions)
+
+    def hosted(self) -> Self:
+        """The state with a mesh of curved cells for its results, if it needs one. Collective."""
+        if self.host or not self.bend:
+            return self
+        mesh = curved_mesh(self.mesh, self.bend)
+        return replace(self, host=Host(mesh, None), lineage=self.lineage.with_twin(mesh))
 
     def rebuilt(
         self,
@@ -119,6 +144,7 @@ class State:
             edge_ends=edge_ends,
             roots=None if edge_ends is None else carry(roots),
             projections=self.projections,
+            bend=self.bend and self.bend.moved_to(mesh, carry),
             parent_cell=parent_cell,
             assumptions=self.assumptions,
             origins=inherit(self.origins),

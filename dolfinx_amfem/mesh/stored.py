@@ -33,6 +33,8 @@ class StoredDomain:
         self._domain, self._mesh = weakref.ref(domain), weakref.ref(mesh.mesh)
         self._host = (weakref.ref(state.host.mesh), state.host.corners) if state.host else None
         self._rest: dict[str, Any] = {**vars(state), "mesh": None, "host": None}
+        if state.bend:  # its cells are views of the mesh
+            self._rest["bend"] = replace(state.bend, straight=state.bend.patches.simplices)
         self._cells, self._x = mesh.cells.copy(), mesh.geometry.x.copy()
         self._maps = _layout(mesh.vertex_map), _layout(mesh.cell_map)
         self._original = np.array(mesh.mesh.topology.original_cell_index)
@@ -49,13 +51,18 @@ class StoredDomain:
             mesh = assemble_mesh(
                 comm, element, self._cells, self._x, vertex_map, cell_map, self._original
             )
-            self._mesh, lineage = weakref.ref(mesh), self._rest["lineage"]
-            self._rest["lineage"] = replace(lineage, twins=(*lineage.twins, self._mesh))
+            self._mesh = weakref.ref(mesh)
+            self._rest["lineage"] = self._rest["lineage"].with_twin(mesh)
         members: dict[str, Any] = self._rest | {"mesh": OrderedMesh(mesh, *self._sharing)}
+        if bend := members["bend"]:
+            members["bend"] = replace(bend, straight=members["mesh"].geometry)
         if self._host and (given := survivor(comm, self._host[0])) is not None:
             members["host"] = Host(given, self._host[1])
         domain = domain_of(State(**members))
-        self._domain = weakref.ref(domain)
+        self._domain, state = weakref.ref(domain), state_of(domain)
+        if state.host:  # a bent domain may have made a new one
+            self._host = weakref.ref(state.host.mesh), state.host.corners
+            self._rest["lineage"] = state.lineage
         return domain
 
 

@@ -10,7 +10,7 @@ from dolfinx_amfem.core.parallel import sum_over_ranks
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.reference import barycentric
 from dolfinx_amfem.io.values import Content, content_of
-from dolfinx_amfem.mesh.geometry import owned_simplices
+from dolfinx_amfem.mesh.bend_host import shape_of
 
 from .figure import Target, colour_bar, picture
 from .section import Cut
@@ -168,7 +168,7 @@ def _potential(content: Content) -> dict[str, fem.Function]:
 def _joined(broken: fem.Function) -> fem.Function:
     """The mean of the cells' values at each node, so that contours do not break. Collective."""
     space = fem.functionspace(broken.function_space.mesh, ("Lagrange", _degree(broken)))
-    cells, joined = np.arange(len(owned_simplices(space.mesh).nodes)), fem.Function(space)
+    cells, joined = np.arange(len(shape_of(space.mesh).straight.nodes)), fem.Function(space)
     values = values_in_cells(broken, cells, barycentric(space.element.interpolation_points))
     dofs, size = space.dofmap.list[cells].ravel(), len(joined.x.array)
     sums = np.column_stack([np.bincount(dofs, values.ravel(), size), np.bincount(dofs, None, size)])

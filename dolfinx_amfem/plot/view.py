@@ -12,7 +12,7 @@ from dolfinx_amfem.core.parallel import global_indices, mix
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.lattices import patches
 from dolfinx_amfem.fem.reference import barycentric
-from dolfinx_amfem.mesh.geometry import owned_simplices
+from dolfinx_amfem.mesh.bend_host import shape_of
 
 from .section import Cut, section
 
@@ -37,7 +37,7 @@ class View:
         ):
             raise ValueError(f"exaggeration must be a positive number, not {exaggeration!r}.")
         self._mesh, self.comm = mesh, mesh.comm
-        corners = owned_simplices(mesh).corners()
+        corners = shape_of(mesh).straight.corners()
         self._section = shown = section(self.comm, corners, cut)
         self.axes, self._count = shown.axes, self.comm.allreduce(len(shown.cells))
         self._corners = corners[shown.cells][..., shown.axes]
@@ -84,7 +84,7 @@ class View:
     def joints(self, weights: np.ndarray) -> np.ndarray:
         """In 2D, a number for each point. Neighbours share it, but not the two sides of a slit."""
         nodes = global_indices(self._mesh.geometry.index_map())
-        keys = mix(nodes[:, None])[owned_simplices(self._mesh).nodes]
+        keys = mix(nodes[:, None])[shape_of(self._mesh).straight.nodes]
         whole = np.rint(weights * math.factorial(_DIVISIONS)).astype(np.uint64)
         return np.unique(self._gather((keys @ whole.T).ravel()), return_inverse=True)[1]
 

@@ -1,6 +1,5 @@
 """Meshes that cannot be solved on are refused on every rank."""
 
-import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import mesh
@@ -10,18 +9,10 @@ import dolfinx_amfem as amfem
 from dolfinx_amfem import MixedPoisson
 
 
-def curved_mesh():
-    points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
-    cells, element = np.arange(6)[None], basix.ufl.element("P", "triangle", 2, shape=(2,))
-    count = 6 if COMM.rank == 0 else 0
-    return mesh.create_mesh(COMM, cells[:count], element, points[:count])
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: mesh.create_unit_interval(COMM, 4), "interval"),
-        (curved_mesh, "curved"),
         (lambda: create_mesh(np.eye(3), [[0, 1, 2]]), "surface embedded"),
         (lambda: box(2, 2, dtype=np.float32), "single precision"),
         (

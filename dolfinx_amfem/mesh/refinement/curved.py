@@ -28,7 +28,7 @@ def project_new_vertices(state: State, is_new: np.ndarray) -> None:
         with collective(mesh.comm):
             for (tag, projection), on_curve in zip(state.projections, on_curves, strict=True):
                 if (moved := new[ready & on_curve]).size:
-                    x[moved, : mesh.dim] = _project(tag, projection, x[moved], mesh.dim)
+                    x[moved, : mesh.dim] = project(tag, projection, x[moved], mesh.dim)
         waiting[new[ready]] = False
     x[owned:] = Lookup(mesh.comm, owned, mesh.vertex_map.ghosts)(x)
     _remeasure(mesh, before)
@@ -48,7 +48,7 @@ def distances_to_curves(
             corners = mesh.geometry.facet_corners(slots)
             x = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
             moved = (
-                _project(tag, projection, x.reshape(-1, 3), mesh.dim)
+                project(tag, projection, x.reshape(-1, 3), mesh.dim)
                 if len(slots)
                 else x[..., : mesh.dim]
             )
@@ -66,7 +66,9 @@ def _on_facets(state: State, tag: Tag) -> np.ndarray:
     return sum_over_ranks(state.mesh.vertex_map, counts) > 0
 
 
-def _project(tag: Tag, projection: Projection, points: np.ndarray, dim: int) -> np.ndarray:
+def project(tag: Tag, projection: Projection, points: np.ndarray, dim: int) -> np.ndarray:
+    """What a user's projection makes of points (n, 3), as (n, dim); checked."""
+
     def evaluate(points: np.ndarray) -> np.ndarray:
         result = np.asarray(projection(points.T.copy()), float)
         if (

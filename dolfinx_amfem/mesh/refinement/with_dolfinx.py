@@ -9,7 +9,7 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_amfem.core.compat import cell_nodes, refine_in_place
+from dolfinx_amfem.core.compat import cell_nodes, geometry_degree, refine_in_place
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
 
@@ -20,6 +20,8 @@ def refine_with_dolfinx(state: State, marked: np.ndarray) -> Subdivision:
     """Have DOLFINx split all edges of the marked cells. Collective."""
     mesh = state.mesh
     coarse = (state.host or mesh).mesh  # the user's numbering decides between edges of one length
+    if state.bend or geometry_degree(coarse) > 1:  # DOLFINx cannot refine curved cells
+        coarse = mesh.mesh
     coarse.topology.create_entities(1)
     coarse.topology.create_connectivity(mesh.dim, 1)
     edges = dolfinx.mesh.compute_incident_entities(
