@@ -1,11 +1,12 @@
 """Refine as far in one step as several of Dörfler's would, and so leave out their solves.
 
-Each cell is bisected until its children are expected to have indicators below one threshold. Where
-the solution is smooth, they fall at the order of the element. Near a singularity they fall more
-slowly, and are taken to go on as they did from the cell's parent.
+Each cell is bisected until its children are expected to have indicators below a common threshold.
+Where the solution is smooth, an indicator falls at the order of the element. Near a singularity it
+falls more slowly, and is expected to keep falling as it did from the cell's parent to the cell.
+Indicators are squared throughout, so their sum is η².
 
-This is for triangles. In 3D an ordinary step is long already, and to bisect whole cells many times
-along a singular edge takes up to half as many unknowns again.
+This is for triangles. In 3D a step of Dörfler's is long already, and to bisect whole cells many
+times along a singular edge takes up to 1.5 times the unknowns.
 """
 
 import math
@@ -19,27 +20,29 @@ from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.mesh.state import State
 
-# A leap multiplies the cells by about the first of these, and the last by up to the second.
+# A leap multiplies the cells by at most _GROWTH, and the last leap by at most _LAST_GROWTH.
 _GROWTH, _LAST_GROWTH = 5.5, 7.0
-# Most children of a singular cell are needless, so such cells may add this share to the mesh.
+# Bisecting a singular cell k times makes 2^k children, most of them needless. So k is limited: such
+# children may add the share _SPARE to the mesh, and k ≤ _MOST_BISECTIONS.
 _SPARE, _MOST_BISECTIONS = 0.2, 6
-# A child may exceed what smoothness predicts by this factor, and still count as smooth.
+# A cell counts as smooth while its indicator is within this factor of what the order predicts.
 _SCATTER = 4.0
-# A squared indicator that keeps more than the first share in a bisection is taken for singular.
-# More than the second is not believed.
+# A cell is singular if a bisection keeps over _SINGULAR of its indicator. No cell is expected to
+# keep over _SLOWEST.
 _SINGULAR, _SLOWEST = 0.45, 0.95
-# Cells that cannot keep up may be left with this share of the sum; more would waste the others.
+# Cells that stay above the threshold after k bisections may hold this share of the new η². If they
+# held more, refining the other cells so far would be wasted.
 _LAGGING = 0.2
-# A step that is expected to keep more than this share of the sum is left to Dörfler's marking.
+# If even the longest leap would keep over this share of η², a step of Dörfler's is taken.
 _TOO_SHORT = 0.7
-# The last leap aims at this share of the goal, for to fall short costs a whole solve.
+# The last leap aims at this share of the target, since to fall short costs a whole solve.
 _AIM = 0.95
-# Thresholds are tried in steps of this many powers of two.
+# The thresholds that are tried are η² × 2^(−i × _RESOLUTION), for i below _TRIALS.
 _RESOLUTION, _TRIALS = 1 / 32, 4096
 
 
 class Leap(NamedTuple):
-    """How often to bisect each owned cell, and whether that is expected to meet the goal."""
+    """How often to bisect each owned cell, and whether that is expected to meet the target."""
 
     bisections: np.ndarray
     is_last: bool
@@ -53,59 +56,51 @@ class _Level(NamedTuple):
 
 
 class Leaps:
-    """Plans the leaps of one run.
+    """Plans the leaps of one run, from its latest two levels."""
 
-    Args:
-        order: The power of h at which the root of the indicators' sum falls at best.
-    """
-
-    def __init__(self, order: int) -> None:
-        self._order = order
+    def __init__(self) -> None:
         self._last: _Level | None = None
         self._level: _Level | None = None
-        self._expected: dict[int, float] = {}
 
     def note(self, number: int, state: State, indicators: np.ndarray) -> None:
-        """Take in the squared indicators of a level, perhaps once more. Collective."""
+        """Note `state` and `indicators` of level `number`, after each solve of it. Collective."""
         if self._level and self._level.number != number:
             self._last = self._level
         self._level = _Level(number, state, indicators, state.mesh.comm.allreduce(indicators.sum()))
 
-    def plan(self, goal: float, room: float) -> Leap | None:
+    def plan(self, target: float, order: int, room: float) -> Leap | None:
         """The leap from the latest level, or None if an ordinary step is better. Collective.
 
         Args:
-            goal: The sum of the indicators that is to be reached.
+            target: The sum of the indicators that is to be reached.
+            order: The power of h at which η falls at best.
             room: The factor by which the cells may grow at most.
         """
         last, level = self._last, self._level
         if last is None or level is None or room < _GROWTH / 2:
             return None
         mesh, indicators, whole = level.state.mesh, level.indicators, level.whole
-        smooth, expected = 2 ** (-2 * self._order / mesh.dim), self._expected.get(last.number)
+        smooth = 2 ** (-2 * order / mesh.dim)  # the share of η² that a bisection keeps at best
         falls = _falls(last, level, smooth / 2)
         outlook = _Outlook(mesh.comm, indicators / whole, falls, np.maximum(falls, smooth))
-        wanted = max(_AIM * goal / whole, 1e-100)
-        if expected:  # a solution that is not yet resolved gains less than its order says
-            shortfall = np.clip(whole / last.whole / expected, 1, 2)
-            wanted /= shortfall ** min(math.log(wanted) / math.log(min(expected, _AIM)), 1)
+        wanted = max(_AIM * target / whole, 1e-100)
 
         choice = outlook.first_below(wanted)
         is_last = choice <= outlook.farthest(min(_LAST_GROWTH, room))
         if not is_last:
-            # The levels before the last cost least if the last leap is a long one.
+            # Earlier levels are smallest if the last leap is the longest possible. So leave that
+            # much for the last leap, and divide the rest of the way into equal leaps.
             farthest = outlook.farthest(min(_GROWTH, room))
             if (longest := outlook.shares[farthest]) > _TOO_SHORT:
                 return None
             before_last = min(wanted / longest, _TOO_SHORT)
             leaps = math.ceil(math.log(before_last) / math.log(longest))
             choice = min(outlook.first_below(before_last ** (1 / leaps)), farthest)
-        self._expected[level.number] = outlook.shares[choice]
         return Leap(outlook.bisections(choice), bool(is_last))
 
 
 def _falls(last: _Level, level: _Level, smooth: float) -> np.ndarray:
-    """The factor by which each bisection from its parent has reduced a cell's indicator."""
+    """The share of its parent's indicator that each cell kept per bisection, or else `smooth`."""
     old, mesh = last.state.mesh, level.state.mesh
     parents = level.state.lineage.cells_in(old.mesh, mesh)
     assert parents is not None
@@ -120,7 +115,7 @@ def _falls(last: _Level, level: _Level, smooth: float) -> np.ndarray:
 
 
 class _Outlook:
-    """What each of a falling sequence of thresholds is expected to bring.
+    """The η² and the number of cells to expect, for each of a falling sequence of thresholds.
 
     Args:
         comm: The communicator.
@@ -129,7 +124,7 @@ class _Outlook:
         keeps: The factor by which it reduces their sum.
 
     Attributes:
-        shares: The sum of the indicators after refining, without the closure.
+        shares: For each threshold, the share of η² that is left, not counting the closure.
     """
 
     def __init__(
@@ -153,7 +148,7 @@ class _Outlook:
         self._keeps_up = lagging <= _LAGGING * self.shares
 
     def farthest(self, growth: float) -> int:
-        """The last threshold that multiplies the cells by at most this, and leaves few behind."""
+        """The last threshold that multiplies the cells by at most this, and keeps to _LAGGING."""
         return max(int(np.cumprod(self._keeps_up & (self._growths <= growth)).sum()) - 1, 0)
 
     def first_below(self, share: float) -> int:
@@ -161,9 +156,9 @@ class _Outlook:
         return min(int(np.count_nonzero(self.shares > share)), _TRIALS - 1)
 
     def bisections(self, trial: int) -> np.ndarray:
-        """Those of each cell under a threshold."""
+        """How often each cell is bisected under the threshold of this number."""
         return np.sum([self._trial(done) <= trial for done in range(self._most)], axis=0)
 
     def _trial(self, done: int) -> np.ndarray:
-        """The first threshold under which each cell is bisected more often than this."""
+        """The first threshold under which each cell is bisected more than `done` times."""
         return (self._first + done * self._step).astype(np.intp)

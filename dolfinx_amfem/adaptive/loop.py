@@ -1,7 +1,6 @@
-"""The adaptive loop: solve, estimate, mark, refine."""
+"""The two ways to run the adaptive loop, and their options. The loop is in algorithm.py."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,42 +11,14 @@ from dolfinx_amfem.io.checkpoint import Checkpoint
 from dolfinx_amfem.mesh.domain import Domain, as_domain
 from dolfinx_amfem.mesh.refinement.refine import checked_rule
 
+from .algorithm import run_levels
 from .journal import Journal
-from .leaps import Leaps
 from .marking import choose_marking
 from .planner import Planner
-from .protocols import AnySolution, Marking, Problem, Steps, order_of, steps_of
-from .refiner import refine_level
+from .policies import with_policies
+from .protocols import AnySolution, Marking, Problem, steps_of
 from .results import Result
 from .settings import Settings
-
-
-def _run[S: AnySolution](
-    domain: Domain, steps: Steps[S], planner: Planner, journal: Journal
-) -> Iterator[Result[S]]:
-    journal.begin_run()
-    solution, accuracy = None, None
-    while True:
-        solution = steps.solve(domain, solution, accuracy)
-        journal.count(solution)
-
-        estimate = steps.estimate(solution)
-
-        plan = planner.mark(solution, estimate, journal.history)
-        if plan.needs_exact_solution and not steps.is_exact(solution):
-            accuracy = None
-            continue
-        journal.end_level(solution, estimate.eta, plan.count)
-        if plan.warning:
-            warnings.warn(plan.warning, RuntimeWarning, stacklevel=3)
-        yield Result(solution, estimate, journal.history, plan.converged)
-        if plan.count == 0:
-            return
-
-        journal.begin_level()
-        domain, count, accuracy = refine_level(solution, estimate, plan)
-        journal.correct_marked(count)
-        del estimate, plan
 
 
 def adapt[S: AnySolution](
@@ -152,11 +123,10 @@ def levels[S: AnySolution](
         if refinement == "auto" and bisections is None
         else checked_rule(refinement, bisections)
     )
-    is_free = theta is None and marking == "dorfler" and rule is None
-    leaps = Leaps(order) if is_free and (order := order_of(problem)) else None
-    planner = Planner(settings, steps, choose_marking(marking, steps.markings()), rule, leaps)
+    plain = Planner(settings, steps, choose_marking(marking, steps.markings()), rule)
+    planner = with_policies(plain, is_dorfler=marking == "dorfler")
     domain, store = as_domain(domain), None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, domain, steps.fingerprint(domain) | {"estimator": estimator})
     journal = Journal(store, verbose and domain.mesh.comm.rank == 0)
-    return _run(journal.resume(domain), steps, planner, journal)
+    return run_levels(journal.resume(domain), steps, planner, journal)

@@ -6,9 +6,6 @@ from numbers import Real
 
 from .marking import check_theta
 
-# With larger levels still to come, evening out even this imbalance pays.
-_EARLY_IMBALANCE = 1.05
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -41,9 +38,3 @@ class Settings:
         if self.max_levels is not None and level + 1 >= self.max_levels:
             return f"max_levels={self.max_levels} was reached; raise it to go on"
         return None
-
-    def tolerated_imbalance(self, more_to_come: bool) -> float:
-        """The factor by which the fullest rank may exceed the mean."""
-        if self.imbalance is None:
-            return math.inf
-        return min(self.imbalance, _EARLY_IMBALANCE) if more_to_come else self.imbalance

@@ -54,5 +54,5 @@ def test_small_levels_do_not_depend_on_the_tolerance(name):
 def test_a_leap_keeps_to_the_limit_of_unknowns():
     example = gallery.l_shape()
     with pytest.warns(RuntimeWarning, match="max_dofs"):
-        history = amfem.adapt(example.problem, example.domain, tol=1e-200, max_dofs=4e4).history
+        history = amfem.adapt(example.problem, example.domain, tol=1e-12, max_dofs=4e4).history
     assert history[-2].dofs < 4e4 <= history[-1].dofs <= 5e4

@@ -1,0 +1,58 @@
+"""The algorithm AMFEM of Holst, Li, Mihalik and Szypowski, from section 5 of their paper.
+
+While η exceeds the tolerance:
+
+1. Solve on the mesh T.
+2. Estimate: compute an indicator η_K for each cell K, and η² = Σ η_K².
+3. Mark a set M of cells with η(M) ≥ θ η.
+4. Refine M, and as many neighbours as keeps T conforming.
+
+With the plain `Planner` that is all that happens. What speeds it up is in policies.py.
+"""
+
+import warnings
+from collections.abc import Iterator
+
+from dolfinx_amfem.mesh.domain import Domain
+
+from .journal import Journal
+from .planner import Planner
+from .protocols import AnySolution, Steps
+from .refiner import refine_level
+from .results import Result
+
+
+def run_levels[S: AnySolution](
+    domain: Domain, steps: Steps[S], planner: Planner, journal: Journal
+) -> Iterator[Result[S]]:
+    """Yield each level, up to the last. Collective.
+
+    Args:
+        domain: The first mesh.
+        steps: Solves and estimates.
+        planner: Stops the run, or marks.
+        journal: Records, saves and prints the levels.
+    """
+    journal.begin_run()
+    solution, accuracy = None, None  # an accuracy of None asks for a full solve
+    while True:
+        solution = steps.solve(domain, solution, accuracy)  # 1. Solve
+        journal.count(solution)
+
+        estimate = steps.estimate(solution)  # 2. Estimate
+
+        plan = planner.mark(solution, estimate, journal.history)  # 3. Mark, or stop
+        if plan.needs_exact_solution and not steps.is_exact(solution):
+            accuracy = None
+            continue
+        journal.end_level(solution, estimate.eta, plan.count)
+        if plan.warning:
+            warnings.warn(plan.warning, RuntimeWarning, stacklevel=3)
+        yield Result(solution, estimate, journal.history, plan.converged)
+        if plan.count == 0:
+            return
+
+        journal.begin_level()
+        domain, count, accuracy = refine_level(solution, estimate, plan)  # 4. Refine
+        journal.correct_marked(count)
+        del estimate, plan  # frees their memory for the next solve
