@@ -65,7 +65,10 @@ def locked(path: Path) -> Iterator[bool]:
 
 
 def compile_safely[T](comm: MPI.Intracomm, signature: str, make: Callable[..., T]) -> T:
-    """Call `make(comm, jit_options)` under a lock, which proves leftovers dead. Collective."""
+    """Call `make(comm, jit_options)` on all ranks of `comm`, under a lock for the `signature`.
+
+    Whoever holds the lock knows that an unfinished file is that of a dead run, and removes it.
+    """
     digest = hashlib.sha256(signature.encode()).hexdigest()
 
     def alone() -> T:

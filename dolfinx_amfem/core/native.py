@@ -70,7 +70,7 @@ def _vector_flags() -> tuple[str, ...]:
 
 
 def _library(source: str, flags: tuple[str, ...]) -> Path:
-    """The cached file for this source and compiler. A node without a compiler takes any one's."""
+    """The cached file for this source and compiler. Without a compiler, any such file serves."""
     folder, name = cache_folder(), f"amfem_{_digest(source, flags, platform.machine())}"
     for command in (os.environ.get("CC") or sysconfig.get_config_var("CC"), "cc"):
         if (compiler := shlex.split(command or "")) and (found := shutil.which(compiler[0])):

@@ -48,7 +48,7 @@ def placeholder(element: Any) -> ufl.Coefficient:
 
 
 def once[T](comm: MPI.Intracomm, key: Hashable, make: Callable[[], T]) -> T:
-    """Remember the result of a collective call, though the ranks may have met it separately."""
+    """The result of `make`, kept by `key`. If any rank of `comm` lacks it, all call `make`."""
     if anywhere(comm, key not in _compiled):
         _compiled.setdefault(key, make())
     return _compiled[key]

@@ -83,6 +83,8 @@ class Sampler:
         domain: The domain.
         degree: The degree of the quadrature; see `data_degree`.
         memory: That of the level before, moved to this mesh; None on the first.
+        is_checked: Whether to look beyond the quadrature's points. If not, nothing counts as
+            missed, and only the `table` of a `Reading` has a meaning.
 
     Attributes:
         rule: The quadrature in cells.
@@ -90,26 +92,27 @@ class Sampler:
         assumptions: What a bound takes on trust of the data that has been read.
     """
 
-    def __init__(self, domain: Domain, degree: int, memory: Memory | None = None) -> None:
+    def __init__(
+        self, domain: Domain, degree: int, memory: Memory | None = None, is_checked: bool = True
+    ) -> None:
         self._domain, self._mesh, self._degree = domain, state_of(domain).mesh, degree
         self.memory = memory or Memory()
         self.assumptions: list[str] = []
-        self.rule, self._is_exact = quadrature(self._mesh.dim, degree), False
+        self.rule, self._is_checked = quadrature(self._mesh.dim, degree), is_checked
 
     @classmethod
     def for_load(cls, domain: Domain, degree: int, data: Any, memory: Memory | None) -> Self:
-        """A sampler for one load alone, which is to be projected on polynomials of a degree.
+        """A sampler for the load `data` alone, to be projected on polynomials of a `degree`.
 
         If the load is known to be a polynomial, a smaller quadrature is exact for it and its
-        square. Nothing is then checked, and only the `table` of a `Reading` has a meaning.
+        square, and nothing is checked. `domain` and `memory` are as for the class.
         """
         dim = state_of(domain).mesh.dim
         varying = [datum for _, _, datum in pieces("", data) if not is_cellwise_constant(datum)]
         exact = 2 * np.max([degree, *(known_degree(datum, dim) for datum in varying)])
-        is_exact = bool(exact <= data_degree(degree))  # False for NaN
-        sampler = cls(domain, int(exact) if is_exact else data_degree(degree), memory)
-        sampler._is_exact = is_exact
-        return sampler
+        if exact <= data_degree(degree):  # never for NaN
+            return cls(domain, int(exact), memory, is_checked=False)
+        return cls(domain, data_degree(degree), memory)
 
     def share_cells(self, name: str, data: Any) -> tuple[list[Piece], np.ndarray]:
         """The pieces of data that may be a dict by tag, and the cells that they leave."""
@@ -174,7 +177,7 @@ class Sampler:
             if not anywhere(mesh.comm, len(rows)):  # then the shape of its values is unknown
                 continue
             means[rows] = _widened(values[:, 0], width)
-            if self._is_exact and not flat:
+            if not (flat or self._is_checked):
                 nothing = (np.broadcast_to(0.0, (len(rows), *s)) for s in shapes_of_parts[1:])
                 found.append((rows, np.zeros(len(rows), bool), values, *nothing))
             elif not flat:

@@ -12,7 +12,7 @@ import dolfinx_amfem as amfem
 from dolfinx_amfem.fem.linear import LinearSolver
 from dolfinx_amfem.fem.multigrid.smoother import Smoother
 from dolfinx_amfem.mesh.domain import state_of
-from dolfinx_amfem.problems.hodge.algebra import times, transposed_times
+from dolfinx_amfem.problems.hodge.algebra import times
 from dolfinx_amfem.problems.poisson.sampling import sample_problem
 from dolfinx_amfem.problems.poisson.solvers import condensation
 from dolfinx_amfem.problems.poisson.solvers.preconditioner import trace_multigrid
@@ -74,7 +74,7 @@ def test_the_matrix_on_p1_is_galerkins(dim, degree, slots, monkeypatch):
         (fine, coarse), interpolation = cycle.operators[:2], cycle._interpolations[0]
         assert coarse.getSize()[0] > 5**dim  # the regions have unknowns of their own
         x = noise(coarse, 1)
-        product = transposed_times(interpolation, times(fine, times(interpolation, x)))
+        product = times(interpolation, times(fine, times(interpolation, x)), transposed=True)
         assert agree(times(coarse, x), product)
 
 

@@ -9,24 +9,17 @@ import numpy as np
 from dolfinx_amfem.fem.linear import own
 
 
-def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-    """The product of a matrix and the owned entries of a vector. Collective."""
-    result = np.empty(matrix.getLocalSize()[0])
+def times(matrix: PETSc.Mat, values: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    """`matrix`, or if `transposed` its transpose, times the owned `values`. Collective."""
+    result = np.empty(matrix.getLocalSize()[transposed])
+    multiply = matrix.multTranspose if transposed else matrix.mult
     with ExitStack() as stack:
-        matrix.mult(*(as_vector(stack, matrix, array) for array in (values, result)))
-    return result
-
-
-def transposed_times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-    """The same for the transpose. Collective."""
-    result = np.empty(matrix.getLocalSize()[1])
-    with ExitStack() as stack:
-        matrix.multTranspose(*(as_vector(stack, matrix, array) for array in (values, result)))
+        multiply(as_vector(stack, matrix, values), as_vector(stack, matrix, result))
     return result
 
 
 def as_vector(stack: ExitStack, matrix: PETSc.Mat, values: np.ndarray) -> PETSc.Vec:
-    """A vector that shares these owned entries, on the ranks of a matrix. Collective."""
+    """A view of the owned `values` on the ranks of `matrix`, destroyed with `stack`. Collective."""
     size = (len(values), PETSc.DETERMINE)
     return own(stack, PETSc.Vec().createWithArray(values, size, comm=matrix.comm))
 
@@ -37,15 +30,11 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
         return own(stack, matrix.getDiagonal()).array_r.copy()
 
 
-def scale(matrix: PETSc.Mat, rows: np.ndarray | None, columns: np.ndarray | None = None) -> None:
-    """Multiply the rows and the columns by factors, in place. Collective."""
+def scale(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
+    """Replace `matrix` by diag(`rows`) `matrix` diag(`columns`). Collective."""
     with ExitStack() as stack:
-        matrix.diagonalScale(
-            *(
-                None if array is None else as_vector(stack, matrix, array)
-                for array in (rows, columns)
-            )
-        )
+        right = None if columns is None else as_vector(stack, matrix, columns)
+        matrix.diagonalScale(as_vector(stack, matrix, rows), right)
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:

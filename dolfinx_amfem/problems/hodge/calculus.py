@@ -76,5 +76,5 @@ class Complex(NamedTuple):
         return _DERIVATIVES[self.derivative(j - 1)].delta(w)
 
     def trace(self, j: int, w: Any, normal: Any) -> Any:
-        """tr⋆w of a j-form: what must not jump for δw to be square integrable."""
+        """tr⋆w of a j-form w on facets with this normal. δw is in L² only if it does not jump."""
         return _DERIVATIVES[self.derivative(j - 1)].trace(w, normal)

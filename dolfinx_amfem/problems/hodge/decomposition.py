@@ -1,7 +1,7 @@
 """Discrete harmonic fluxes, and the Hodge decomposition of an H(div) or H(curl) function.
 
-Those of fluxes come from mixed Poisson problems, so they are as fast as that solver. The domain
-must then be Lipschitz: no two parts of its boundary may touch.
+Fluxes are split by mixed Poisson problems, and so as fast as those are solved. For that the domain
+must be Lipschitz: no two parts of its boundary may touch.
 """
 
 from dataclasses import replace
@@ -46,14 +46,13 @@ def harmonic_fluxes(
 ) -> list[fem.Function]:
     """An L²-orthonormal basis of the divergence-free fluxes that are orthogonal to all curls.
 
-    There is one for each hole in 2D and each cavity in 3D: the Betti number b_(n−1). Collective.
+    `domain` has one for each hole in 2D and each cavity in 3D: the Betti number b_(n−1). `family`
+    and `degree` are those of `MixedPoisson`. Collective.
     """
     problem, domain = MixedPoisson(family=family, degree=degree), as_domain(domain)
     state, mesh = state_of(domain), state_of(domain).mesh
-    components, slots = (
-        state.components(),
-        mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)],
-    )
+    components = state.components()
+    slots = mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
     boundaries = label_boundaries(mesh, components)
     pairs = np.column_stack([components[slots // (mesh.dim + 1)], boundaries])
     pairs = np.unique(np.concatenate(mesh.comm.allgather(np.unique(pairs, axis=0))), axis=0)
@@ -62,8 +61,8 @@ def harmonic_fluxes(
     tags = Tags("facet", mesh.with_ghosts(labels), ((), *((i,) for i in range(len(pairs)))))
     tagged = domain_of(replace(state, facet_tags=tags))
 
-    # The flux from a potential of 1 on one closed boundary and 0 on the others is harmonic. Those
-    # of a component sum to zero, so its first is left out.
+    # The flux from a potential of 1 on one closed boundary and 0 on the others is harmonic. These
+    # fluxes sum to zero on each component, so its first boundary is left out.
     chosen = pairs[1:, 1][pairs[1:, 0] == pairs[:-1, 0]].tolist()
     solutions = [solve(replace(problem, dirichlet={i: 1.0, ...: 0.0}), tagged) for i in chosen]
     if not solutions:
@@ -126,8 +125,5 @@ def _split_one_form(field: fem.Function, domain: Domain, parts: HodgeParts) -> N
 
 
 def _interpolate(expression: ufl.core.expr.Expr, into: fem.Function) -> None:
-    points, options = (
-        into.function_space.element.interpolation_points,
-        {"cache_dir": cache_folder()},
-    )
-    into.interpolate(fem.Expression(expression, points, jit_options=options))
+    points = into.function_space.element.interpolation_points
+    into.interpolate(fem.Expression(expression, points, jit_options={"cache_dir": cache_folder()}))

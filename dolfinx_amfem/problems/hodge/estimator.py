@@ -121,7 +121,7 @@ _forms = cache(_Forms)
 
 
 class Indicators:
-    """The terms on the owned cells of a domain, for its elements and layout. All is collective.
+    """The terms on the owned cells of `domain`, for its `forms` and `layout`. All is collective.
 
     Attributes:
         h: |T|^(1/n) for each owned cell.
@@ -155,17 +155,18 @@ class Indicators:
         if k > 0:  # dσ_h has to follow f in L²
             return squares
         # For k = 0 the norm is that of H⁻¹. By Poincaré's inequality the part of mean zero in each
-        # cell gains h/ℓ. By Sobolev's, the missed means m count as |Ω|^(−2/3) ‖m‖² in L^(6/5).
-        powers = volumes * source.missed_mean[:owned] ** (6 / 5)
+        # cell gains h/ℓ. By Sobolev's, the missed means m count as |Ω|^(1 − 2/s) ‖m‖² in L^s.
+        s = 1.2 if self._mesh.dim == 3 else 1.1
+        powers = volumes * source.missed_mean[:owned] ** s
         density = comm.allreduce(powers.sum()) / comm.allreduce(volumes.sum())
-        return squares * (self.h / self.lengths) ** 2 + powers * density ** (2 / 3)
+        return squares * (self.h / self.lengths) ** 2 + powers * density ** (2 / s - 1)
 
     def slivers(self, rows: Rows, length: Any) -> dict[str, np.ndarray]:
         """The term for curved facets, if there are any, with `length` for ℓ.
 
-        Between a facet and the true surface lies a sliver. The solution is absent there, or should
-        be, so its squared norm in the sliver counts as error; by Hadamard's formula that also
-        bounds the first order of an eigenvalue's change. At an interface only f is misplaced.
+        Between a facet and the true surface lies a sliver. The mesh lacks it or has it in excess,
+        so the squared norms of the solution and of f there count as error. By Hadamard's formula
+        they also bound an eigenvalue's change, to first order. At an interface only f counts.
         """
         state, mesh = state_of(self._domain), self._mesh
         if not state.projections:

@@ -30,7 +30,7 @@ class Source(NamedTuple):
 
 
 def project_source(data: Data, sampler: Sampler, forms: Complex) -> Source:
-    """The L² projection of the user's source, read by one mesh's sampler. Collective."""
+    """The user's `data`, as `sampler` reads it, in `forms.source_element`. Collective."""
     table = sampler.in_cells(sampler.share_cells("source", data)[0], (forms.shape,)).table
     (points, weights), width = sampler.rule, int(np.prod(forms.shape))
     polynomials = basis(element("DG", forms.dim, forms.degree), points)
@@ -38,8 +38,8 @@ def project_source(data: Data, sampler: Sampler, forms: Complex) -> Source:
     # These act on all components at once, as they lie in memory.
     projector = np.kron(projection(polynomials, weights), np.eye(width))
     polynomials, weights = np.kron(polynomials.T, np.eye(width)), weights.repeat(width)
-    # With f_q for the samples, ‖f − f_h‖ ≤ ‖f − f_q‖ + ‖f_q − f_h‖.
-    oscillation = np.hypot(table.missed.mean, table.missed.rest)
+    # ‖f − f_h‖ ≤ ‖f − f_q‖ + ‖f_q − f_h‖ for the samples f_q. Up to √2, the first term is:
+    oscillation = np.maximum(table.missed.mean, table.missed.rest)
     for start in range(0, len(oscillation), _CELLS_AT_ONCE):
         part = slice(start, start + _CELLS_AT_ONCE)
         values = table.values[part].reshape(-1, len(projector))
@@ -48,19 +48,3 @@ def project_source(data: Data, sampler: Sampler, forms: Complex) -> Source:
         oscillation[part] += np.sqrt((projected @ polynomials - values) ** 2 @ weights)
     oscillation, missed_mean = table.everywhere(oscillation), table.everywhere(table.missed.mean)
     return Source(rows, oscillation, missed_mean, tuple(sampler.assumptions))
-
-
-def nodal_means(data: Data, sampler: Sampler, forms: Complex, owned: int) -> np.ndarray:
-    """The mean over the nodes of f_h, as (`owned` cells, components), with no search. Collective.
-
-    Checkpoints know the source by these values. The other arguments are those of `project_source`.
-    """
-    points, weights = sampler.rule
-    weights = projection(basis(element("DG", forms.dim, forms.degree), points), weights).mean(
-        axis=1
-    )
-    means = np.zeros((owned, int(np.prod(forms.shape))))
-    for label, datum, cells in sampler.share_cells("source", data)[0]:
-        piece = label, datum, cells[cells < owned]
-        means[piece[2]] = weights @ sampler.look(piece, (forms.shape,), points, strict=True)
-    return means

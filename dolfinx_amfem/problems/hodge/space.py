@@ -35,7 +35,7 @@ class Setting(NamedTuple):
     """What the spaces of one computation share.
 
     Attributes:
-        stack: The matrices live as long as this.
+        stack: It destroys the matrices.
         is_plain: Whether DOLFINx assembles them. To build them from arrays is a third quicker.
     """
 
@@ -63,7 +63,7 @@ class _Terms(NamedTuple):
 
 @cache
 def _terms(forms: Complex, j: int) -> _Terms:
-    """The terms that are tested with a j-form v."""
+    """(u, v), (du, dv), (dσ, v) and (f, v), for a j-form v."""
     space = abstract_space(forms.element(j))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     sigma = ufl.TrialFunction(abstract_space(forms.element(max(j - 1, 0))))
@@ -76,7 +76,7 @@ def _terms(forms: Complex, j: int) -> _Terms:
 
 
 class Space:
-    """The j-forms that meet the essential conditions. Its methods are collective.
+    """The `j`-forms of `forms` that meet the essential conditions of `setting`. All is collective.
 
     Attributes:
         dofs: The dofs of each owned and ghost cell.
@@ -101,9 +101,9 @@ class Space:
         self.lengths = layout.lengths[self.bodies]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """For each owned dof, the value of one of its cells."""
+        """For each owned dof its entry of `values`, which are by cell or shaped like `dofs`."""
         result = np.empty(len(self.is_free), values.dtype)
-        result[self.dofs] = values[:, None]
+        result[self.dofs] = values if values.ndim == 2 else values[:, None]
         return result[: self.size]
 
     def rows(self, values: np.ndarray) -> np.ndarray:

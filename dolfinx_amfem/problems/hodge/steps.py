@@ -11,11 +11,10 @@ from dolfinx import fem
 from dolfinx_amfem.adaptive.protocols import Choices, Steps, legend_of
 from dolfinx_amfem.fem.fields import as_function
 from dolfinx_amfem.fem.linear import SolveError
-from dolfinx_amfem.fem.sampler import Memory, Sampler
+from dolfinx_amfem.fem.sampler import Memory, Sampler, data_degree
 from dolfinx_amfem.io.fingerprint import cell_keys, moments, slot_keys
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
-from .estimator import HodgeEstimate
 from .solution import EigenSolution, HarmonicSolution, HodgeSolution, estimate_of
 from .solvers.base import Solver
 from .solvers.choice import Attempt, default_attempts, methods_for
@@ -24,7 +23,7 @@ from .solvers.eigen import lowest_modes
 from .solvers.harmonic import find_harmonic_forms
 from .solvers.minres import MinresSolver
 from .solvers.split import SplitSolver
-from .source import nodal_means, project_source
+from .source import project_source
 from .space import Setting, Space, spaces_for
 from .statement import complex_of
 from .system import System
@@ -33,6 +32,7 @@ from .topology import Betti, Layout, betti_number, layout_of
 
 class _HodgeSteps(Steps[Any]):
     _loads = 1  # about how many the problem solves for, besides those of the harmonic forms
+    estimate = staticmethod(estimate_of)
 
     def __init__(self, problem: Any, choices: Choices) -> None:
         self._problem, self._method, self._options = problem, choices.method, choices.petsc_options
@@ -46,10 +46,6 @@ class _HodgeSteps(Steps[Any]):
                 f"Unknown estimator {choices.estimator!r} for {type(problem).__name__}. Use "
                 "'residual'."
             )
-
-    def estimate(self, solution: HodgeSolution | HarmonicSolution | EigenSolution) -> HodgeEstimate:
-        """Estimate the error."""
-        return estimate_of(solution)
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """The kind of problem, its elements and its essential boundary."""
@@ -70,17 +66,18 @@ class _HodgeSteps(Steps[Any]):
         if self._method:
             attempts = [Attempt(self._method)]
         else:
+            # Each harmonic form costs about two solves, and so does a search that finds no more.
             searches = (betti.dimension + (not betti.is_exact)) * (0 < forms.k < forms.dim)
             attempts = default_attempts(state.mesh, spaces, forms, self._loads + 2 * searches)
             if self._options:  # they are written for one solver
                 attempts = [Attempt(attempts[0].method)]
         causes = {}
+        solver: Solver
         for method, limit in attempts:
             with ExitStack() as stack:
                 setting = Setting(stack, state.mesh, layout, spaces, is_plain=method == "direct")
                 system = System(state, setting, forms)
                 try:
-                    solver: Solver
                     if method == "direct":
                         solver = DirectSolver(stack, system, self._options, betti != Betti(0, True))
                     else:
@@ -133,11 +130,12 @@ class LaplacianSteps(_HodgeSteps):
         return self._with_solver(domain, finish)
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
-        """Also the mean of each component of the source in each cell."""
+        """That of any problem, and the mean of each component of the source in each cell."""
         mesh = state_of(domain).mesh
         forms = complex_of(self._problem, mesh.dim)
-        sampler = Sampler.for_load(domain, forms.degree, self._problem.source, None)
-        means = nodal_means(self._problem.source, sampler, forms, mesh.num_owned)
+        # Checkpoints hold the values of the plain quadrature, which a search would change.
+        sampler = Sampler(domain, data_degree(forms.degree), is_checked=False)
+        means = project_source(self._problem.source, sampler, forms).rows[: mesh.num_owned].mean(1)
         entry = [
             value for column in means.T for value in moments(mesh.comm, cell_keys(mesh), column)
         ]
@@ -181,7 +179,7 @@ class EigenSteps(_HodgeSteps):
         return self._with_solver(domain, finish)
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
-        """Also the count."""
+        """That of any problem, and the count."""
         return super().fingerprint(domain) | {"count": str(self._problem.count)}
 
 

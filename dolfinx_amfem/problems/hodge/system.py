@@ -28,7 +28,7 @@ from .transfers import derivative_matrix
 
 
 class System:
-    """The matrices, which live as long as a stack. Its methods are collective.
+    """The matrices of `forms` on the mesh of `state`, in a `setting`. Its methods are collective.
 
     Attributes:
         u: The space of u.

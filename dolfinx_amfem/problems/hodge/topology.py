@@ -21,8 +21,7 @@ class Layout(NamedTuple):
     Attributes:
         essential: The slots of the owned cells that lie in Γ.
         natural: Their other boundary slots.
-        bodies: For each owned and ghost cell, the number of the part of the mesh that it hangs
-            together with, be it through one vertex.
+        bodies: For each owned and ghost cell, its body. Cells that share a vertex have the same.
         lengths: For each body ℓ, the longest side of its bounding box.
     """
 
@@ -67,7 +66,11 @@ def layout_of(state: State, essential: Essential) -> Layout:
 
 
 def floating_parts(state: State, layout: Layout, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """For k = 0 or n: the part of each cell, and the parts on which a constant is harmonic."""
+    """The connected part of `state` for each cell, and the parts on which a constant is harmonic.
+
+    That is for `k` = 0 a body with no essential facet in `layout`, and for k = n a component with
+    no natural one.
+    """
     mesh = state.mesh
     parts, holding = (
         (state.components(), layout.natural) if k else (layout.bodies, layout.essential)
@@ -78,15 +81,16 @@ def floating_parts(state: State, layout: Layout, k: int) -> tuple[np.ndarray, np
 
 
 def betti_number(state: State, layout: Layout, k: int) -> Betti:
-    """The dimension of H^k(Ω, Γ), as far as counting can tell. Collective.
+    """The dimension of H^k(Ω, Γ) for Ω of `state` and Γ of `layout`, by counting. Collective.
 
-    It cannot tell in 3D if the boundary touches itself along an edge, or if Γ is a part of the
+    It is a lower bound in 3D if the boundary touches itself along an edge, or if Γ is a part of the
     boundary of a domain with tunnels, because it then matters how Γ winds around them.
     """
     mesh, comm, dim = state.mesh, state.mesh.comm, state.mesh.dim
     if k in (0, dim):
         return Betti(len(floating_parts(state, layout, k)[1]), True)
     first, last = (len(floating_parts(state, layout, j)[1]) for j in (0, dim))
+    # b₀ − b₁ + b₂ − b₃ = χ(Ω) − χ(Γ), where b₀ is `first` and b_n is `last`.
     gamma = mesh.facet_vertices(layout.essential)
     mesh.cell_edges()
     whole = sum((-1) ** j * mesh.mesh.topology.index_map(j).size_global for j in range(dim + 1))

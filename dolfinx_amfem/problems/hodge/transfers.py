@@ -17,7 +17,7 @@ from .space import Space
 
 
 def derivative_matrix(name: str, source: Space, target: Space) -> PETSc.Mat:
-    """d, which is "grad" or "curl", between the free dofs of consecutive spaces."""
+    """d, whose `name` is "grad" or "curl", from the free dofs of `source` to those of `target`."""
     slopes = source.element.basix_element.tabulate(1, target.element.basix_element.points)[1:]
     if name == "grad":
         values = slopes[..., 0]
@@ -62,15 +62,14 @@ def _dofs_of(space: Space, values: np.ndarray) -> np.ndarray:
 
 def _homes(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """For each owned dof one of its cells, and its place there."""
-    slots = np.empty(len(space.is_free), np.intp)
-    slots[space.dofs.ravel()] = np.arange(space.dofs.size)
-    return np.divmod(slots[: space.size], space.dofs.shape[1])
+    slots = space.spread(np.arange(space.dofs.size).reshape(space.dofs.shape))
+    return np.divmod(slots, space.dofs.shape[1])
 
 
 def _matrices(
     source: Space, target: Space, columns: np.ndarray, entries: np.ndarray
 ) -> list[PETSc.Mat]:
-    """From the local columns of each row, and entries as (rows, matrices, columns)."""
+    """Matrices with the same local `columns` in each row; `entries` is (row, matrix, column)."""
     columns = global_indices(source.index_map)[columns]
     if (columns[:, 1:] < columns[:, :-1]).any():
         order = np.argsort(columns, axis=1)

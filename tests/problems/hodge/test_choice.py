@@ -96,3 +96,12 @@ def test_narrow_strips_in_a_large_box_are_factorised(tried):
     solution = amfem.solve(HodgeLaplacian(1, np.eye(3)[0], essential=True), domain)
     assert solution.dofs > 30_000
     assert names(tried) == ["DirectSolver"]
+
+
+def test_an_iteration_gives_way_from_within_slepc(monkeypatch, tried):
+    problem, msh = amfem.HodgeEigenproblem(1, 2), box(2, 4)
+    expected = amfem.solve(problem, msh).eigenvalues
+    attempts = [choice.Attempt("split", 2), choice.Attempt("direct")]
+    monkeypatch.setattr(steps, "default_attempts", lambda *_: attempts)
+    np.testing.assert_allclose(amfem.solve(problem, msh).eigenvalues, expected)
+    assert names(tried[1:]) == ["SplitSolver", "DirectSolver"]

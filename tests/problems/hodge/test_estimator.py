@@ -188,7 +188,8 @@ def unit_disc():
     return amfem.refine(domain.curve_boundary(rim=lambda x: x / np.linalg.norm(x, axis=0)))
 
 
-@pytest.mark.parametrize("degree", [1, pytest.param(4, marks=[slow, pytest.mark.serial])])
+@pytest.mark.serial
+@pytest.mark.parametrize("degree", [1, pytest.param(4, marks=slow)])
 def test_the_estimate_covers_a_curved_boundary(degree):
     """On the disc u = 1 − r², and the eigenvalues are squares of zeros of Bessel's functions."""
     options = {"rtol": 0.02 if degree > 1 else 0.2, "verbose": False}

@@ -18,7 +18,7 @@ def disc(x):
     return ((x[0] - 0.371) ** 2 + (x[1] - 0.619) ** 2 < RADIUS**2) / (np.pi * RADIUS**2)
 
 
-@pytest.mark.parametrize("k", [0, 1, 2])
+@pytest.mark.parametrize("k", [pytest.param(0, marks=slow), pytest.param(1, marks=slow), 2])
 def test_a_disc_between_the_quadrature_points_is_found(k):
     """For k = 0 the harmonic part is the mean of f; otherwise the norm is nearly that of f."""
     problem = HodgeLaplacian(k, (lambda x: (0 * x[0], disc(x))) if k == 1 else disc)

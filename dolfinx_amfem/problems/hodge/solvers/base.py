@@ -1,4 +1,4 @@
-"""What the solvers share: they solve up to the harmonic forms that they have been told of."""
+"""What the solvers share: they solve in the complement of the harmonic forms known so far."""
 
 import math
 from abc import ABC, abstractmethod
@@ -65,16 +65,12 @@ class Basis:
         return u - self._system.dot(self.duals, u) @ self.forms
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        """The same for a form f that is given as the functional (f, ·)."""
+        """`without` for a form f that is given as the functional (f, ·)."""
         return load - self._system.dot(self.forms, load) @ self.duals
 
 
 class Solver(ABC):
-    """Inverts A on the forms that are orthogonal to `kernel`. Its methods are collective.
-
-    Attributes:
-        kernel: The harmonic forms that are known.
-    """
+    """Inverts A orthogonally to `kernel`, the known harmonic forms. Its methods are collective."""
 
     settled: float
     """A form is harmonic if `excess` finds no larger share of it."""
@@ -104,7 +100,7 @@ class Solver(ABC):
 
     @abstractmethod
     def polished(self, x: np.ndarray) -> np.ndarray:
-        """A nearly harmonic vector made harmonic. `kernel` must be complete, if only as nearly."""
+        """A nearly harmonic vector made harmonic. `kernel` must nearly span them all."""
 
     @abstractmethod
     def solve_in_range(self, right: np.ndarray) -> np.ndarray:
@@ -115,7 +111,7 @@ class Solver(ABC):
         return None
 
     def size(self, u: np.ndarray) -> float:
-        """That norm of a form."""
+        """The norm of a form, from `squares`."""
         return math.sqrt(self.system.mesh.comm.allreduce(self.squares(u).sum()))
 
     def solve(self, load: np.ndarray) -> np.ndarray:
@@ -123,7 +119,7 @@ class Solver(ABC):
         system = self.system
         if len(self.kernel):
             given = load
-            load = self.kernel.balanced(self.kernel.balanced(load))  # once leaves rounding along p
+            load = self.kernel.balanced(self.kernel.balanced(load))  # twice, against rounding
             before, after = (system.sum_by_body(system.padded(f**2)) for f in (given, load))
             load *= (after > 1e-28 * before)[system.u.bodies]  # else f was harmonic on that body
         return self.deflated(self.solve_in_range(system.padded(load)))

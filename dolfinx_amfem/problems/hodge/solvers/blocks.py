@@ -14,8 +14,8 @@ from .hiptmair_xu import Cycle
 class Blocks:
     """diag(ℓ⁻² P_σ, P_u), where each P approximates the inverse of ℓ⁻² mass + stiffness.
 
-    A lean one is for few applications. It takes one cycle for each P in place of two, and sets up
-    multigrid only once if it can.
+    It is that of `system`, with GAMG's options under `prefix`. If it `is_lean`, for few uses, each
+    P is one cycle in place of two, and all components share one multigrid where they can.
 
     Attributes:
         cycles: That of σ, if there is a σ, and that of u.

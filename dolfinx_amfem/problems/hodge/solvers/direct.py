@@ -12,14 +12,18 @@ from dolfinx_amfem.problems.hodge.system import System, heights
 
 from .base import Solver
 
-# A share of the diagonal. Unlike a multiple of the mass matrix, it fits every cell and every body.
+# This share of the diagonal makes A regular. A multiple of the mass matrix suits only some cells.
 _REGULARISATION = 1e-12
 _ACCURATE, _TOLERABLE = 1e-9, 1e-5
 _WORKSPACES = (100, 600, 4000)
 
 
 class DirectSolver(Solver):
-    """LDLᵀ of A, less a multiple of u's mass matrix, scaled to be the same in all units."""
+    """LDLᵀ of A, less a multiple of u's mass matrix, scaled to be the same in all units.
+
+    The factors of `system` are destroyed with `stack`. `options` go to PETSc, `is_singular` says
+    whether A may have a kernel, and `shift` is the multiple.
+    """
 
     settled = 0.1  # rounding moves even a harmonic form by so much, though within the kernel
 
@@ -60,11 +64,11 @@ class DirectSolver(Solver):
         return self.system.noise(generator) / np.sqrt(self._weights)
 
     def squares(self, u: np.ndarray) -> np.ndarray:
-        """Those of the scaled unknowns."""
+        """The squares of the scaled unknowns."""
         return self._weights * u**2
 
     def excess(self, x: np.ndarray) -> np.ndarray:
-        """To subtract this is a step of inverse iteration."""
+        """The regular inverse times Ax. Subtracting it from x is a step of inverse iteration."""
         return self._inverse(times(self._operator, x))
 
     def polished(self, x: np.ndarray) -> np.ndarray:
@@ -75,7 +79,7 @@ class DirectSolver(Solver):
         """Factorise again, and count the eigenvalues below the shift by the signs of the pivots."""
         if self._options or not PETSc.Sys.hasExternalPackage("mumps"):
             return None
-        system, options = self.system, {"mat_mumps_icntl_13": 1}  # ScaLAPACK would not count
+        system, options = self.system, {"mat_mumps_icntl_13": 1}  # ScaLAPACK counts no pivots
         other = DirectSolver(stack, system, options, False, shift)
         other.kernel = self.kernel
         factors = own(stack, own(stack, other._factors.ksp.getPC()).getFactorMatrix())

@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import ExitStack
-from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -17,20 +16,15 @@ from .base import Basis, Shell, Solver
 _PREFIX = "amfem_"
 _TOLERANCE = 1e-8  # of the residual; the error of an eigenvalue is its square
 _EQUAL = 1e-7
-# After the few restarts a shift is tried, at most so many times; without one, the many are allowed.
+# If SLEPc needs more than a few restarts, up to _SHIFTS shifts are tried, and then many restarts.
 _FEW_RESTARTS, _MANY_RESTARTS, _SHIFTS = 8, 500, 5
 
-
-class Modes(NamedTuple):
-    """Eigenvalues, rising, with a vector (σ, u) for each and whether its σ vanishes."""
-
-    eigenvalues: np.ndarray
-    vectors: np.ndarray
-    is_coclosed: np.ndarray
+type Modes = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Eigenvalues, rising, with a vector (σ, u) for each and whether its σ vanishes."""
 
 
 def lowest_modes(solver: Solver, count: int, options: Options) -> Modes:
-    """The modes of a solver that knows its whole kernel. Collective."""
+    """`count` modes, by a `solver` that knows its kernel, with SLEPc's `options`. Collective."""
     system = solver.system
     free = system.mesh.comm.allreduce(int(system.u.is_free[: system.u.size].sum()))
     if (available := free - len(solver.kernel)) < count:
@@ -43,15 +37,15 @@ def lowest_modes(solver: Solver, count: int, options: Options) -> Modes:
         values = search.extend(count)
         if unused := [name for name in options if _is_ignored(name)]:
             warnings.warn(f"SLEPc did not use the options {unused}.", stacklevel=2)
-        # A Krylov space holds one vector of each eigenspace, but for rounding. So look for more
-        # beside those found, until the next eigenvalue lies beyond the wanted ones.
+        # A Krylov space holds one vector of each eigenspace, but for rounding. So search the
+        # complement of those found, until the next eigenvalue lies beyond the wanted ones.
         while len(values) < available:
             values += search.extend(1)
             if values[-1] > sorted(values)[count - 1] * (1 + _EQUAL):
                 break
     wanted = np.flatnonzero(np.array(values) <= sorted(values)[count - 1] * (1 + _EQUAL))
     vectors = np.array([values[i] * solver.solve(search.found.duals[i]) for i in wanted])
-    return Modes(*(array[:count] for array in _separated(solver, vectors)))
+    return _separated(solver, vectors, count)
 
 
 def _is_ignored(name: str) -> bool:
@@ -59,11 +53,7 @@ def _is_ignored(name: str) -> bool:
 
 
 class _Search:
-    """Finds modes in turn.
-
-    Attributes:
-        found: The modes so far.
-    """
+    """Finds modes in turn, and keeps them in `found`."""
 
     def __init__(self, stack: ExitStack, solver: Solver, options: Options) -> None:
         self.found, self._system = Basis(solver.system), solver.system
@@ -82,7 +72,7 @@ class _Search:
             self._move_closer()
         if not (pairs := pairs or self._run(count, _TOLERANCE, _MANY_RESTARTS)):
             raise SolveError("SLEPc did not separate the eigenvalues")
-        self._shifts_left = 0  # no later shift could pass those found
+        self._shifts_left = 0  # a shift must lie below all eigenvalues, so none can help further
         for _, mode in pairs:
             self.found.add(mode)
         return [value for value, _ in pairs]
@@ -98,7 +88,7 @@ class _Search:
         self._shifts_left = 0
 
     def _inverse(self, load: np.ndarray) -> np.ndarray:
-        """The solution operator beside the modes that are found, without a unit."""
+        """The solution operator over ℓ², on the forms that are orthogonal to the modes found."""
         system = self._system
         load = self.found.balanced(load * system.u.is_free[: system.u.size])
         return self.found.without(self._solver.solve(load)[system.split :]) / self._unit
@@ -138,8 +128,8 @@ class _Search:
         return pairs
 
 
-def _separated(solver: Solver, vectors: np.ndarray) -> Modes:
-    """Rayleigh–Ritz for ‖du‖² − ‖σ‖².
+def _separated(solver: Solver, vectors: np.ndarray, count: int) -> Modes:
+    """The first `count` modes of Rayleigh–Ritz for ‖du‖² − ‖σ‖².
 
     Each mode has σ = 0 or du = 0, so that this is λ or −λ. The two kinds come apart even where
     they share an eigenvalue.
@@ -156,5 +146,5 @@ def _separated(solver: Solver, vectors: np.ndarray) -> Modes:
     if system.sigma:
         energy -= gram(system.sigma.mass, sigma)
     signed, mixtures = system.mesh.comm.bcast(eigh(energy, gram(system.u.mass, u)))
-    order = np.argsort(np.abs(signed))
-    return Modes(np.abs(signed[order]), mixtures.T[order] @ vectors, signed[order] > 0)
+    order = np.argsort(np.abs(signed))[:count]
+    return np.abs(signed[order]), mixtures.T[order] @ vectors, signed[order] > 0

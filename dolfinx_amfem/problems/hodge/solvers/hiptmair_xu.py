@@ -16,14 +16,15 @@ from dolfinx_amfem.problems.hodge.transfers import nodal_matrices
 AMG_OPTIONS: dict[str, Any] = {
     "amg_pc_type": "gamg",
     "amg_pc_gamg_threshold": 0.01,
-    # The components of a field are anisotropic. To drop weak links on every level fills them in.
+    # The components of a field are anisotropic. Weak links are dropped on the finest grid only,
+    # since doing so on all grids makes the coarse matrices dense.
     "amg_pc_gamg_threshold_scale": 0.0,
     "amg_mg_levels_ksp_type": "richardson",
     "amg_mg_levels_ksp_max_it": 1,
     "amg_mg_levels_pc_type": "sor",
     "amg_mg_coarse_sub_pc_factor_zeropivot": 1e-300,  # the entries have a unit
 }
-# Bounds of the eigenvalues of a cycle times S: as many of its corrections may overlap.
+# By form degree, a bound of the eigenvalues of PS. It grows with the corrections that overlap.
 _LARGEST = {0: 1.0, 1: 2.2, 2: 3.0}
 
 
@@ -74,7 +75,7 @@ class Cycle:
     def times(
         self, right: np.ndarray, *, twice: bool = False, with_potentials: bool = True
     ) -> np.ndarray:
-        """`apply` or `apply_twice` on the owned entries of a vector."""
+        """`apply` with `with_potentials`, or if `twice` `apply_twice`, on the owned entries."""
         self._given.array_w[:] = right
         if twice:
             self.apply_twice(self._given, self._found)
@@ -92,7 +93,7 @@ class Cycle:
         x.scale(8 / ((low + high) ** 2 + 4 * low * high))
 
     def apply(self, right: PETSc.Vec, x: PETSc.Vec, with_potentials: bool = True) -> None:
-        """Set x to P right. Without potentials, that is good only up to the range of d."""
+        """Set `x` to P `right`. Unless `with_potentials`, that holds only up to the range of d."""
         self._first.apply(right, x)
         if not self._nodal:
             return
@@ -140,7 +141,7 @@ class Cycle:
 
 
 def _make_regular(matrix: PETSc.Mat) -> None:
-    """Interpolation loses some of P1: whole hat functions, and their combinations."""
+    """Add to the diagonal of a Galerkin matrix, since interpolation maps some of P1 to zero."""
     entries = diagonal(matrix)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)

@@ -22,10 +22,7 @@ _MAX_ITERATIONS = 1000
 class MinresSolver(Solver):
     """Solves with A + ℓ⁻² (MQ)(MQ)ᵀ for the harmonic forms Q, which is applied but never formed.
 
-    It takes the system, the user's PETSc options, and a limit on the iterations of each solve.
-
-    Attributes:
-        blocks: The preconditioner.
+    It takes the `system`, the user's PETSc `options`, and a `limit` on each solve's iterations.
     """
 
     settled = 1e-5
@@ -51,13 +48,13 @@ class MinresSolver(Solver):
         return self._krylov.iterations
 
     def random_form(self, generator: np.random.Generator) -> np.ndarray:
-        """Preconditioned white noise. Plain noise has errors that MINRES overlooks if graded."""
+        """Preconditioned noise. On graded meshes MINRES would leave errors in plain noise."""
         system = self.system
         load = system.noise(generator) * np.sqrt(diagonal(system.u.mass)) / system.u.lengths
         return self._precondition(system.padded(load))[system.split :]
 
     def squares(self, u: np.ndarray) -> np.ndarray:
-        """Those of ‖u/ℓ‖."""
+        """Each dof's part of ‖u/ℓ‖²."""
         return u * times(self.system.u.mass, u) / self.system.u.lengths**2
 
     def excess(self, x: np.ndarray) -> np.ndarray:

@@ -8,33 +8,29 @@ comes apart into
 
     Kσ = DᵀF,   Cw = F − Bσ,   Kφ = g + M_σ σ − Bᵀw,   u = w + Dφ.
 
-The second leaves the gradient in w open, and the third puts that right. Only the second is large.
+The curl–curl problem, which alone is large, fixes w up to a gradient, and Dφ corrects that.
 """
-
-from collections.abc import Callable
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError
-from dolfinx_amfem.problems.hodge.algebra import times, transposed_times
+from dolfinx_amfem.problems.hodge.algebra import times
 from dolfinx_amfem.problems.hodge.system import System
 from dolfinx_amfem.problems.hodge.topology import floating_parts
 
 from .base import Shell
 from .minres import MinresSolver
 
-type _Map = Callable[[np.ndarray], np.ndarray]
-
-# What the first solve leaves is outside the range of C, and must stay well below the second's goal.
+# For σ, w and φ. The residual of σ lies outside the range of C, so it must be far below that of w.
 _SHARES_OF_GOAL = 0.03, 0.5, 0.5
 
 
 class SplitSolver(MinresSolver):
     """Conjugate gradients on the three problems. Results are checked as those of MINRES are.
 
-    On very thin cells rounding can carry a singular problem away. MINRES then takes over.
+    On very thin cells rounding can make a singular problem diverge. MINRES then takes over.
     """
 
     is_lean = True
@@ -44,11 +40,9 @@ class SplitSolver(MinresSolver):
         assert system.sigma is not None
         self._sigma, self._limit, self._has_failed = system.sigma, limit, False
         options = {name: value for name, value in options.items() if name != "ksp_rtol"}
-        self._poisson = self._conjugate_gradients(
-            system.sigma.stiffness, self._precondition_poisson, options
-        )
+        self._poisson = self._cg(system.sigma.stiffness, Shell(self._precondition_poisson), options)
         curl_curl = Shell(self._curl_curl).as_matrix(system.stack, system.u.stiffness)
-        self._maxwell = self._conjugate_gradients(curl_curl, self._precondition_maxwell, options)
+        self._maxwell = self._cg(curl_curl, Shell(self._precondition_maxwell), options)
 
         floating = floating_parts(system.state, system.layout, 0)[1]
         self._is_floating = np.isin(system.sigma.bodies, floating)
@@ -80,7 +74,8 @@ class SplitSolver(MinresSolver):
         # The powers of ℓ measure each residual as the mixed system does.
         sigma = np.zeros_like(g)
         for _ in range(2):  # on thin cells, the rounding of one pass would stall the next solve
-            step = self._poisson.solve(transposed_times(D, F) * lengths, atol=first) / lengths
+            load = times(D, F, transposed=True)
+            step = self._poisson.solve(load * lengths, atol=first) / lengths
             sigma, F = sigma + step, F - times(B, step)
         sigma -= self._sums(g + times(mass, sigma)) / self._volumes  # or φ would not exist
         w = self._maxwell.solve(F, atol=second)
@@ -98,7 +93,7 @@ class SplitSolver(MinresSolver):
         return found
 
     def _precondition_poisson(self, right: np.ndarray) -> np.ndarray:
-        """Blind to the constants, which K does not see where no essential condition holds σ."""
+        """The cycle of σ, less the constants: K's kernel on bodies with no essential condition."""
         found = self.blocks.cycles[0].times(
             right - self._weights * self._sums(right) / self._volumes
         )
@@ -108,11 +103,9 @@ class SplitSolver(MinresSolver):
         """For each dof of σ the sum over its body if that floats, and otherwise zero."""
         return self.system.sum_by_body(values)[self._sigma.bodies] * self._is_floating
 
-    def _conjugate_gradients(
-        self, matrix: PETSc.Mat, preconditioner: _Map, options: Options
-    ) -> LinearSolver:
+    def _cg(self, matrix: PETSc.Mat, preconditioner: Shell, options: Options) -> LinearSolver:
         solver = LinearSolver(self.system.stack, matrix, {}, options)
         solver.ksp.setType("cg")
         solver.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        Shell(preconditioner).attach(self.system.stack, solver.ksp)
+        preconditioner.attach(self.system.stack, solver.ksp)
         return solver
