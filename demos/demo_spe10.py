@@ -36,7 +36,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
 from scipy.ndimage import gaussian_filter
 
 import dolfinx_amfem as amfem
@@ -50,13 +49,8 @@ def generated_field() -> np.ndarray:
 
 def reservoir(values: np.ndarray) -> tuple[amfem.MixedPoisson, amfem.Domain]:
     """A unit drop of the potential along the long side, and no flow through the others."""
-    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1200, 2200]], [60, 220])
-    K = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    K.interpolate(lambda x: values[(x[1] // 10).astype(int), (x[0] // 20).astype(int)])
-    domain = amfem.Domain(msh).tag_boundary(
-        inlet=lambda x: np.isclose(x[1], 0), outlet=lambda x: np.isclose(x[1], 2200)
-    )
-    return amfem.MixedPoisson(0.0, K, {"inlet": 1.0, "outlet": 0.0}, 0.0), domain
+    domain = amfem.Domain.from_grid(20 * np.arange(61), 10 * np.arange(221), K=values.T)
+    return amfem.MixedPoisson(0.0, domain.fields["K"], {"ymin": 1.0, "ymax": 0.0}, 0.0), domain
 
 
 # -
@@ -75,9 +69,9 @@ if __name__ == "__main__":
     values = np.loadtxt(given.path).reshape(-1, 220, 60)[-1] if given.path else generated_field()
     problem, domain = reservoir(values)
 
-    native = amfem.solve(problem, domain).flow_rate("outlet")
+    native = amfem.solve(problem, domain).flow_rate("ymax")
     result = amfem.adapt(replace(problem, degree=2), domain, max_dofs=given.max_dofs)
-    lower, upper = amfem.flow_rate_bounds(result.solution, "outlet")
+    lower, upper = amfem.flow_rate_bounds(result.solution, "ymax")
 
     amfem.plot.flux(result, "output/spe10_flux.png")
     if MPI.COMM_WORLD.rank == 0:

@@ -43,7 +43,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
 from scipy.ndimage import gaussian_filter
 
 import dolfinx_amfem as amfem
@@ -62,29 +61,17 @@ else:
 
 # ## From a raster to a problem
 #
-# Each block becomes six tetrahedra. A raster is given as a DG0 `Function` on the initial mesh, here
-# of 3 × 3 matrices. The loop reads it from there on all later meshes.
+# `from_grid` takes the planes between the blocks, and arrays with x as their first index, so the
+# file's are transposed. Each block becomes six tetrahedra, and `K` a DG0 `Function` of 3 × 3
+# matrices. The loop reads it from the initial mesh on all later ones.
 
 # +
 thicknesses = [20, 15, 26, 15, 16, 14, 8, 8, 18, 12, 19, 18, 20, 50, 100]
 planes = [300 * np.arange(25), 300 * np.arange(26), np.cumsum([0, *thicknesses])]
-box = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [24, 25, 15]], [24, 25, 15])
-for axis, places in enumerate(planes):
-    box.geometry.x[:, axis] = places[np.rint(box.geometry.x[:, axis]).astype(int)]
-
-
-def tensor(x: np.ndarray) -> np.ndarray:
-    """The nine entries of K, in the block of each point."""
-    block = tuple(np.searchsorted(planes[axis], x[axis]) - 1 for axis in (2, 1, 0))
-    return np.diag([1, 1, 0.01]).reshape(9, 1) * k[block]
-
-
-K = fem.Function(fem.functionspace(box, ("DG", 0, (3, 3))))
-K.interpolate(tensor)
-domain = amfem.Domain(box).tag_boundary(
-    inlet=lambda x: np.isclose(x[0], 0), outlet=lambda x: np.isclose(x[0], 7200)
+domain = amfem.Domain.from_grid(*planes, K=np.multiply.outer(k.T, np.diag([1, 1, 0.01])))
+problem = amfem.MixedPoisson(
+    permeability=domain.fields["K"], dirichlet={"xmin": 1.0, "xmax": 0.0}, neumann=0.0
 )
-problem = amfem.MixedPoisson(permeability=K, dirichlet={"inlet": 1.0, "outlet": 0.0}, neumann=0.0)
 # -
 
 # ## Adapt
@@ -92,7 +79,7 @@ problem = amfem.MixedPoisson(permeability=K, dirichlet={"inlet": 1.0, "outlet": 
 # `rtol` is half the width of the bracket, so 0.01 asks for one of 2 %. No setting depends on the
 # shape of the cells or on $K$.
 
-result = amfem.adapt(problem, domain, goal=amfem.FlowRate("outlet"), rtol=given.rtol)
+result = amfem.adapt(problem, domain, goal=amfem.FlowRate("xmax"), rtol=given.rtol)
 lower, upper = result.goal.lower, result.goal.upper
 if MPI.COMM_WORLD.rank == 0:
     print(f"Permeability: {given.path or 'a generated field, not SPE9'}")

@@ -44,3 +44,15 @@ def folder(tmp_path_factory):
     comm = MPI.COMM_WORLD
     yield comm.bcast(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
     comm.barrier()
+
+
+@pytest.fixture
+def gmsh():
+    try:
+        import gmsh
+    except (ImportError, OSError):
+        pytest.skip("Gmsh is not installed")
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()

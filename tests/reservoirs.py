@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 import dolfinx_amfem as amfem
 
@@ -18,16 +18,18 @@ def grid(*axes):
     return msh
 
 
+def along(name, axes, K):
+    """A unit drop from "inlet" to "outlet", along the axis of a name."""
+    axis, domain = "xyz".index(name), amfem.Domain.from_grid(*axes, K=K)
+    domain = domain.tag_boundary(
+        inlet=lambda x: x[axis] == axes[axis][0], outlet=lambda x: x[axis] == axes[axis][-1]
+    )
+    return amfem.MixedPoisson(0.0, domain.fields["K"], {"inlet": 1.0, "outlet": 0.0}, 0.0), domain
+
+
 def blocks(k, axes, vertical_share):
     """Flow along x through blocks of horizontal permeability k[z, y, x]."""
-    msh = grid(*axes)
-    K = fem.Function(fem.functionspace(msh, ("DG", 0, (3, 3))))
-    shape = np.diag([1, 1, vertical_share]).reshape(9, 1)
-    K.interpolate(lambda x: shape * k[tuple(np.searchsorted(axes[i], x[i]) - 1 for i in (2, 1, 0))])
-    domain = amfem.Domain(msh).tag_boundary(
-        inlet=lambda x: x[0] < 1e-6, outlet=lambda x: x[0] > axes[0][-1] - 1e-6
-    )
-    return amfem.MixedPoisson(0.0, K, {"inlet": 1.0, "outlet": 0.0}, 0.0), domain
+    return along("x", axes, np.multiply.outer(k.T, np.diag([1, 1, vertical_share])))
 
 
 def spe9(path):
@@ -39,13 +41,7 @@ def spe9(path):
 def spe10(path):
     """The last layer of the file on its native grid, with the flow along its long side."""
     values = np.loadtxt(path).reshape(-1, 220, 60)[-1]
-    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1200, 2200]], [60, 220])
-    K = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    K.interpolate(lambda x: values[(x[1] // 10).astype(int), (x[0] // 20).astype(int)])
-    domain = amfem.Domain(msh).tag_boundary(
-        inlet=lambda x: np.isclose(x[1], 0), outlet=lambda x: np.isclose(x[1], 2200)
-    )
-    return amfem.MixedPoisson(0.0, K, {"inlet": 1.0, "outlet": 0.0}, 0.0), domain
+    return along("y", [20 * np.arange(61), 10 * np.arange(221)], values.T)
 
 
 def spe10_slab(path):

@@ -16,6 +16,7 @@ from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, su
 from .bend_host import forget_if_moved, shape_of, shape_of_nodes
 from .build import build
 from .checks import EMBEDDED, check_cells, check_kind
+from .cut import open_pinches
 from .distribute import distribute
 from .geometry import format_point
 from .lineage import Lineage
@@ -150,7 +151,7 @@ def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
     origins = np.arange(len(cells)) if given.origins is None else given.origins
     built, route = distribute(comm, cells, x, origins)
     check_cells(built.mesh)
-    return State(
+    state = State(
         built.mesh,
         replace(cell_tags, labels=built.mesh.with_ghosts(route.send(cell_tags.labels))),
         replace(facet_tags, labels=arrange(built, route.send(facet_tags.labels))),
@@ -159,6 +160,7 @@ def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
         origins=route.send(origins),
         fields={name: _shared_out(comm, rows) for name, rows in given.fields.items()},
     )
+    return open_pinches(state) if comm.bcast(given.origins is not None) else state
 
 
 def _shared_out(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:

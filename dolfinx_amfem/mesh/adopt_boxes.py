@@ -14,6 +14,7 @@ from dolfinx_amfem.core.parallel import collective, global_indices, offset
 from .adopt import flattened, spread
 from .build import build
 from .checks import check_cells, check_numbers
+from .cut import open_pinches
 from .lineage import Lineage
 from .shapes import AS_BOX, BOX_FACES, BOXES, SIMPLICES, row_by_row
 from .split import split
@@ -74,7 +75,7 @@ def adopt_boxes(
     # Functions on the given mesh serve as data, so any two cells may be of unlike materials.
     ancestor = Lineage.of(mesh).twins, ordered.with_ghosts(own[parents])
     warped = describe_warps(*given, own, of_faces.labels > 0)
-    return State(
+    state = State(
         ordered,
         replace(
             of_cells,
@@ -90,6 +91,7 @@ def adopt_boxes(
         origins=own[parents],
         assumptions=describe_dropped(comm, blocks, x) + warped,
     )
+    return open_pinches(state)
 
 
 def _faces(mesh: Mesh) -> np.ndarray:

@@ -35,13 +35,38 @@ def cut_along(state: State, tags: Sequence[Tag]) -> State:
                 "cut. Tag interior facets with Domain.tag_facets."
             )
     while True:
-        slit = _Slit(state.mesh, _interior(state, tags))
-        stuck = slit.stuck_edges()
-        if not anywhere(state.mesh.comm, stuck):
-            return _open(state, slit.vertex_fans)
-        cells, edges = np.nonzero(stuck)
-        split = np.unique(state.mesh.cell_edges()[cells, edges])
-        state = inherit(state, split_cells(state.mesh, split, _edge_sizes(state.mesh, cells)))
+        is_cut = _interior(state, tags)
+        slit = _Slit(state.mesh, is_cut, is_cut)
+        if not anywhere(state.mesh.comm, stuck := slit.stuck_edges()):
+            return _open(state, slit.vertex_fans, state.mesh.mesh.topology.original_cell_index)
+        state = _bisected(state, stuck)
+
+
+def open_pinches(state: State) -> State:
+    """Part the cells that touch only at a vertex or an edge, as blocks of a raster do. Collective.
+
+    Nothing flows through such a contact. But a continuous potential would be tied together there,
+    and no refinement would close a bracket.
+    """
+    original = np.array(state.mesh.mesh.topology.original_cell_index)
+    while True:
+        mesh, is_boundary = state.mesh, state.mesh.geometry.is_boundary()
+        slit = _Slit(mesh, np.zeros_like(is_boundary), is_boundary)
+        if not anywhere(mesh.comm, stuck := slit.stuck_edges()):
+            break
+        state = _bisected(state, stuck)
+        original = original[state.parent_cell]
+    fans = slit.vertex_fans[near := slit.vertex_fans >= 0]
+    lowest = mesh.directory(mesh.cells[near][:, None]).reduce(fans, np.minimum)
+    return (
+        _open(state, slit.vertex_fans, original) if anywhere(mesh.comm, lowest != fans) else state
+    )
+
+
+def _bisected(state: State, stuck: np.ndarray) -> State:
+    cells, edges = np.nonzero(stuck)
+    split = np.unique(state.mesh.cell_edges()[cells, edges])
+    return inherit(state, split_cells(state.mesh, split, _edge_sizes(state.mesh, cells)))
 
 
 def _interior(state: State, tags: Sequence[Tag]) -> np.ndarray:
@@ -50,16 +75,16 @@ def _interior(state: State, tags: Sequence[Tag]) -> np.ndarray:
 
 
 class _Slit:
-    """The fans along the cut facets. All methods are collective.
+    """The fans along the examined facets, of which some or all are cut. All methods are collective.
 
     Attributes:
         vertex_fans: For each corner of each cell a number for its fan; -1 away from the cut.
     """
 
-    def __init__(self, mesh: OrderedMesh, is_cut: np.ndarray) -> None:
+    def __init__(self, mesh: OrderedMesh, is_cut: np.ndarray, is_examined: np.ndarray) -> None:
         self._mesh = mesh
         on_cut = np.zeros(mesh.num_vertices, np.int32)
-        on_cut[mesh.facet_vertices(np.flatnonzero(is_cut))] = 1
+        on_cut[mesh.facet_vertices(np.flatnonzero(is_examined))] = 1
         self._on_cut = (sum_over_ranks(mesh.vertex_map, on_cut) > 0)[mesh.cells]
         pairs = mesh.geometry.facet_slots
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
@@ -130,7 +155,7 @@ def _edge_sizes(mesh: OrderedMesh, cells: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def _open(state: State, fans: np.ndarray) -> State:
+def _open(state: State, fans: np.ndarray, original: np.ndarray) -> State:
     """Give each fan a vertex of its own. The cells keep their rank and their order."""
     old, owned = state.mesh, state.mesh.num_owned
     cells, on_cut = old.cells[:owned].copy(), fans[:owned] >= 0
@@ -139,8 +164,7 @@ def _open(state: State, fans: np.ndarray) -> State:
     cells[on_cut] = old.num_vertices + copy
     candidates = np.flatnonzero(old.shared[origins])
     keys = np.concatenate([old.global_vertices, -1 - names])[candidates, None]
-    original = old.mesh.topology.original_cell_index[:owned]
     x = old.geometry.x[origins]
-    built = build(old.comm, cells, x, candidates, keys, original_index=original)
+    built = build(old.comm, cells, x, candidates, keys, original_index=original[:owned])
     state = replace(state, _components=[])  # a cut may part the domain
     return state.rebuilt(built, lambda rows: rows, None)

@@ -15,6 +15,7 @@ _SHAPES = {
     2: {3: "triangle", 4: "quadrilateral"},
     3: {4: "tetrahedron", 5: "pyramid", 6: "prism", 8: "hexahedron"},
 }
+_HIGH_PRISMS = (90, 91, *range(106, 118))  # Gmsh makes these types, but fails to describe them
 
 
 def from_arrays(
@@ -104,9 +105,9 @@ def from_gmsh(model: Any) -> RawMesh:
         if model.getParent(dim, entity)[0] > dim:  # a cut between partitions
             continue
         groups = [abs(int(group)) for group in model.getPhysicalGroupsForEntity(dim, entity)]
-        for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
-            name, _, _, size, *_ = model.mesh.getElementProperties(kind)
-            rows = order[np.searchsorted(ranked, nodes)].reshape(-1, size)
+        for kind, elements, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+            name = "Prism" if kind in _HIGH_PRISMS else model.mesh.getElementProperties(kind)[0]
+            rows = order[np.searchsorted(ranked, nodes)].reshape(len(elements), -1)
             raw.add(shape := name.split()[0].lower(), rows, groups[0] if groups else None)
             for group in groups[1:]:
                 raw.add(shape, rows, group)

@@ -101,4 +101,4 @@ def _sentence(
 ) -> tuple[str, ...]:
     worst = (float(gaps.max()), format_point(places[gaps.argmax()])) if len(gaps) else (0.0, "")
     gap, place = comm.allreduce(worst, max)
-    return (f"{what}: the shape is off by up to {gap:.2g}, at {place}.",) if gap else ()
+    return (f"{what}: the shape is off by about {gap:.2g}, at {place}.",) if gap else ()

@@ -67,6 +67,30 @@ def test_sides_are_tagged_where_blocks_are_active():
     assert volume(domain) == pytest.approx(3)
 
 
+@dims
+def test_blocks_that_touch_at_a_corner_exchange_nothing(dim):
+    active = np.array([[1, 0], [1, 0], [0, 1]]).reshape((3, 2, 1)[:dim])
+    domain = amfem.Domain.from_grid(*(range(n + 1) for n in active.shape), active=active)
+    solution = amfem.solve(amfem.MixedPoisson(0, 1, {"xmin": 1, "xmax": 0}, 0), domain)
+    assert amfem.flow_rate_bounds(solution, "xmax") == pytest.approx((0, 0), abs=1e-9)
+
+
+def test_no_edge_of_a_porous_image_is_pinched():
+    """Each edge of the surface then has two of its triangles, and not four."""
+    k = np.random.default_rng(0).random((5, 5, 5))
+    domain = amfem.Domain.from_grid(*[range(6)] * 3, active=k > 0.35, k=k)
+    assert num_cells(domain) > 6 * (k > 0.35).sum()  # some edges had to be bisected
+    assert integral(domain.fields["k"] * ufl.dx) == pytest.approx(k[k > 0.35].sum())
+    topology = domain.mesh.topology
+    np.testing.assert_array_equal(
+        topology.original_cell_index[: len(domain.original_cell)], domain.original_cell
+    )
+    topology.create_connectivity(2, 3), topology.create_connectivity(2, 1)
+    edges = topology.connectivity(2, 1).array.reshape(-1, 3)[mesh.exterior_facet_indices(topology)]
+    edges = np.concatenate(COMM.allgather(topology.index_map(1).local_to_global(edges.ravel())))
+    assert set(np.unique(edges, return_counts=True)[1]) == {2}
+
+
 def test_unknown_fields_are_listed():
     with pytest.raises(KeyError, match=r"no field 'K'.*\['k'\]"):
         amfem.Domain.from_grid([0, 1], [0, 1], k=[[1]]).fields["K"]

@@ -77,18 +77,6 @@ def test_bad_arrays(arguments, message):
         amfem.Domain.from_arrays(*arguments)
 
 
-@pytest.fixture
-def gmsh():
-    try:
-        import gmsh
-    except (ImportError, OSError):
-        pytest.skip("Gmsh is not installed")
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
 def series_model(gmsh, dim):
     model, occ = gmsh.model, gmsh.model.occ
     sand, clay = (

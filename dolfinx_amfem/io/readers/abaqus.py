@@ -121,7 +121,8 @@ class _Deck:
             self._notes.append(f"Its elements of type {kind} are read as plane, not axisymmetric.")
         if len(values := numbers(data)) % (1 + known[1]):
             raise damaged(f"an element of type {kind} has not {known[1]} nodes")
-        return known[0], values.reshape(-1, 1 + known[1])
+        table = values.reshape(-1, 1 + known[1])
+        return known[0], table[:, [0, 1, 3, 2]] if known == ("line", 3) else table  # ends first
 
     def _extend(self, scope: _Scope, kind: str, card: Card, members: _Members) -> None:
         if name := card.options.get("name" if card.keyword == "surface" else kind):

@@ -17,7 +17,14 @@ _PLANE = re.compile(
     r"(?:CPS|CPEG?|CG?AX|(?:DCC?|A?C|EMC|COH|WARP)(?:2D|AX)|D?S|STRI|(?:SF)?M3D|R3D)(\d)"
 )
 _LINE = re.compile(r"(?:T[23]D|R2D|D?CC?1D|RAX)(\d)|(?:B|PIPE)[23]([123])")
-_SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 15: "prism"}
+_SOLIDS = {
+    4: "tetrahedron",
+    10: "tetrahedron",
+    5: "pyramid",
+    13: "pyramid",
+    6: "prism",
+    15: "prism",
+}
 
 
 class Card(NamedTuple):

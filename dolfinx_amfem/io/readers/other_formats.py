@@ -13,10 +13,9 @@ from .arrays import rows_of
 from .choice import Choice
 from .isolated import ReaderFailed, TooLarge, read_isolated
 from .limits import Allowance
-from .text import as_text
+from .text import as_text, numbers
 
 _SHAPES = {"vertex": "point", "tetra": "tetrahedron", "quad": "quadrilateral", "wedge": "prism"}
-_SHAPES |= {"curve": "line", "pixel": "quadrilateral", "voxel": "hexahedron"}
 # By format: what states the number of elements, or what each of them begins with.
 _COUNTS = {"vtk": rb"\nCELL_TYPES\s+(\d+)", "ply": rb"\nelement face\s+(\d+)"}
 _STARTS = {
@@ -40,6 +39,7 @@ def read_with_meshio(path: Path, content: bytes, kind: str, choose: Choice) -> R
     allowance = Allowance(path)
     if b"\0" not in content:
         content = _as_meshio_wants(as_text(content), kind).encode()
+    content, is_voxel = _as_plain_vtk(content) if kind == "vtk" else (content, np.empty(0, bool))
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, path.name.lower().removesuffix(".gz"))).write_bytes(content)
         try:
@@ -61,7 +61,7 @@ def read_with_meshio(path: Path, content: bytes, kind: str, choose: Choice) -> R
             part, place, label = key.split("/", 2)
             found[part].setdefault(label, {})[int(place)] = array
     blocks = sorted(
-        (block, *_elements(label, nodes))
+        (block, _shape(label), nodes)
         for label, parts in found["cells"].items()
         for block, nodes in parts.items()
     )
@@ -73,6 +73,8 @@ def read_with_meshio(path: Path, content: bytes, kind: str, choose: Choice) -> R
     chosen = choose.tags(whole, mesh.notes)
     for block, shape, nodes in blocks:
         rows = slice(ends[block], ends[block + 1])
+        if is_voxel[rows].any():
+            nodes[is_voxel[rows]] = nodes[is_voxel[rows]][:, row_by_row(shape)]
         mesh.add(shape, nodes, chosen[1][rows] if chosen else None, rows_of(whole, rows))
     for number, (label, sets) in enumerate(found["set"].items(), start=mesh.free_number()):
         for block, members in sets.items():
@@ -89,10 +91,30 @@ def _as_meshio_wants(text: str, kind: str) -> str:
     return text.strip() + "\n"
 
 
-def _elements(label: str, nodes: np.ndarray) -> tuple[str, np.ndarray]:
-    name = label.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-    shape = _SHAPES.get(name, name)
-    return shape, nodes[:, row_by_row(shape)] if name in ("pixel", "voxel") else nodes
+def _as_plain_vtk(content: bytes) -> tuple[bytes, np.ndarray]:
+    """A legacy file that meshio reads, and which of its cells were pixels or voxels before."""
+    if re.search(rb"\nDATASET\s+(STRUCTURED|RECTILINEAR)", content[:1024]):
+        # meshio reads these in the older version only, where they are written alike.
+        content = content.replace(b"Version 5.1", b"Version 4.2", 1)
+    if not (match := re.search(_COUNTS["vtk"] + rb".*\n", content)):
+        return content, np.empty(0, bool)
+    head, rest = content[: match.end()], content[match.end() :]
+    if is_binary := re.search(rb"(?i)\nBINARY", content[:1024]):
+        types = np.frombuffer(rest[: 4 * int(match[1])], ">i4")
+    else:
+        types = numbers(listed := re.split(rb"[A-Za-z]", rest, maxsplit=1)[0], int)
+    is_voxel = np.isin(types, (8, 11))
+    plain = (types + is_voxel).astype(">i4")  # 9 and 12 are the quadrilateral and the hexahedron
+    if is_binary:
+        return head + plain.tobytes() + rest[plain.nbytes :], is_voxel
+    return head + "\n".join([*map(str, plain.tolist()), ""]).encode() + rest[
+        len(listed) :
+    ], is_voxel
+
+
+def _shape(label: str) -> str:
+    shape = label.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
+    return _SHAPES.get(shape, "line" if shape == "curve" else shape)
 
 
 def _check_count(mesh: RawMesh, content: bytes, kind: str, count: int) -> None:
