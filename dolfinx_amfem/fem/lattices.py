@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_amfem.mesh.build import cell_name
 
-from .reference import barycentric, quadrature
+from .reference import Quadrature, barycentric, quadrature
 
 # Checks lie so close to the corners that hardly a sliver of other data can hide beyond them.
 _INSET = 1e-6
@@ -126,6 +126,39 @@ def misfits(at: Checks, values: np.ndarray, checked: np.ndarray, noise: Any) -> 
     return (np.abs(checked - at.fitted(values)).max(axis=1) - amplified).clip(0)
 
 
+def beyond_quadratic(
+    dim: int, rule_degree: int, is_dense: bool, values: np.ndarray, checked: np.ndarray
+) -> np.ndarray:
+    """By entity, how far a positive function lies from a quadratic, relative to its least value.
+
+    Args:
+        dim: As for `checks`, like the next two.
+        rule_degree: The degree of the quadrature.
+        is_dense: Whether the checks are a whole lattice.
+        values: The values (entities, points) at the quadrature's points.
+        checked: Those at the checks, and perhaps further ones, which do not count.
+    """
+    at = checks(dim, rule_degree, is_dense).points
+    table = orthonormal(dim, 2, np.vstack([quadrature(dim, rule_degree).points, at]))
+    fitted = values @ rule_tables(dim, rule_degree)[0][:, : table.shape[1]] @ table.T
+    values = np.hstack([values, checked[:, : len(at)]])
+    return np.abs(values - fitted).max(axis=1) / values.min(axis=1)
+
+
+@cache
+def graded_rule(dim: int) -> Quadrature:
+    """A rule whose points crowd towards all faces, edges and corners, as near as the checks lie.
+
+    It is the double exponential rule on each axis of a cube, collapsed into the simplex.
+    """
+    steps = np.linspace(-1, 1, 21) * np.arcsinh(np.log(1 / _INSET) / 2)
+    line = 1 / (1 + np.exp(-2 * np.sinh(steps)))
+    grid = np.indices([len(line)] * dim).reshape(dim, -1).T
+    left = np.cumprod(np.column_stack([np.ones(len(grid)), 1 - line[grid]]), axis=1)[:, :dim]
+    weights = ((line * (1 - line) * np.cosh(steps))[grid] * left).prod(axis=1)
+    return Quadrature(line[grid] * left, weights / weights.sum())
+
+
 def patches(dim: int, per_edge: int) -> np.ndarray:
     """The corners (per_edge^dim, dim + 1, dim) of equally large simplices that fill the simplex."""
     steps = np.eye(dim, dtype=int)
@@ -140,14 +173,3 @@ def patches(dim: int, per_edge: int) -> np.ndarray:
 def within(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The reference points in each of some simplices, in turn."""
     return (barycentric(points) @ corners).reshape(-1, corners.shape[2])
-
-
-def quadrature_errors(values: np.ndarray, dim: int, rule_degree: int) -> np.ndarray:
-    """How far a rule's mean of smooth data may be off, by how its expansion decays."""
-    if values.shape[1] == 1:
-        return np.zeros(len(values))
-    squares = ((values - values[:, :1]) @ rule_tables(dim, rule_degree)[0]) ** 2
-    degree = rule_degree // 2
-    low, high = count_up_to(dim, max(degree - 4, 0)), count_up_to(dim, degree - 2)
-    top, before = (np.sqrt(part.sum(axis=1)) for part in (squares[:, high:], squares[:, low:high]))
-    return top * (top / np.maximum(np.maximum(before, top), 1e-300)) ** 1.5

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_amfem.core.exchange import Lookup
@@ -65,6 +67,7 @@ class Reading(NamedTuple):
     Attributes:
         table: The datum. Vectors and matrices have one last axis, and scalars none.
         misfits: By component, the largest distance from the polynomial that the quadrature sees.
+        noise: By component, the rounding of its values.
         further: The values (rows, points, components) at the checks, and then the lowest and the
             highest that the search met.
         is_rough: Whether the search found that no polynomial fits.
@@ -72,8 +75,14 @@ class Reading(NamedTuple):
 
     table: Tabulated
     misfits: np.ndarray
+    noise: np.ndarray
     further: np.ndarray
     is_rough: np.ndarray
+
+    @property
+    def rough_rows(self) -> np.ndarray:
+        """The rows in which it is rough."""
+        return self.table.varying[self.is_rough]
 
 
 class Sampler:
@@ -88,6 +97,7 @@ class Sampler:
 
     Attributes:
         rule: The quadrature in cells.
+        is_first: Whether this is the first level of a run.
         memory: For the next level.
         assumptions: What a bound takes on trust of the data that has been read.
     """
@@ -95,10 +105,10 @@ class Sampler:
     def __init__(
         self, domain: Domain, degree: int, memory: Memory | None = None, is_checked: bool = True
     ) -> None:
-        self._domain, self._mesh, self._degree = domain, state_of(domain).mesh, degree
-        self.memory = memory or Memory()
+        self._domain, self.state, self._degree = domain, state_of(domain), degree
+        self.mesh, self.memory, self.is_first = self.state.mesh, memory or Memory(), not memory
         self.assumptions: list[str] = []
-        self.rule, self._is_checked = quadrature(self._mesh.dim, degree), is_checked
+        self.rule, self._is_checked = quadrature(self.mesh.dim, degree), is_checked
 
     @classmethod
     def for_load(cls, domain: Domain, degree: int, data: Any, memory: Memory | None) -> Self:
@@ -116,7 +126,7 @@ class Sampler:
 
     def share_cells(self, name: str, data: Any) -> tuple[list[Piece], np.ndarray]:
         """The pieces of data that may be a dict by tag, and the cells that they leave."""
-        return cover(pieces(name, data), self._domain, "cell", np.arange(len(self._mesh.cells)))
+        return cover(pieces(name, data), self._domain, "cell", np.arange(len(self.mesh.cells)))
 
     def in_cells(
         self, covered: list[Piece], shapes: Shapes = ((),), is_load: bool = True
@@ -130,11 +140,31 @@ class Sampler:
             is_load: Whether only its integrals matter. Where a scalar load is rough, the search
                 gives better values: those of its projection on polynomials.
         """
-        return self._read(covered, shapes, is_load, on_facets=False)
+        return self._read(covered, shapes, is_load, not is_load, on_facets=False)
 
-    def on_boundary(self, covered: list[Piece], shapes: Shapes = ((),)) -> Reading:
-        """Read a load with a row for each slot of `geometry.boundary`; of a vector, v·n."""
-        return self._read(covered, shapes, True, on_facets=True)
+    def on_boundary(
+        self, covered: list[Piece], shapes: Shapes = ((),), is_divisor: bool = False
+    ) -> Reading:
+        """Read a load with a row for each slot of `geometry.boundary`; of a vector, v·n.
+
+        The quadrature of a divisor is not exact even if it is a polynomial.
+        """
+        return self._read(covered, shapes, True, is_divisor, on_facets=True)
+
+    def at(
+        self, covered: list[Piece], shapes: Shapes, entities: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """As `look`, for rising cells or slots of any of the pieces; zero on those of none."""
+        seen = []
+        for label, datum, own in covered:
+            rows = np.flatnonzero(np.isin(entities, own))
+            seen.append((rows, self.look((label, datum, entities[rows]), shapes, points)))
+        width = max([math.prod(shapes[0]), *(part.shape[2] for _, part in seen)])
+        values = np.zeros((len(entities), len(points), self.mesh.comm.allreduce(width, MPI.MAX)))
+        for rows, part in seen:
+            if len(rows):
+                values[rows] = _widened(part, values.shape[2])
+        return values
 
     def look(
         self, piece: Piece, shapes: Shapes, points: np.ndarray, strict: bool = False
@@ -147,7 +177,7 @@ class Sampler:
             points: Points of the reference cell or facet.
             strict: Whether to refuse values that are not finite.
         """
-        (label, datum, entities), mesh = piece, self._mesh
+        (label, datum, entities), mesh = piece, self.mesh
         on_facets = points.shape[1] < mesh.dim
         cells, facets = np.divmod(entities, mesh.dim + 1) if on_facets else (entities, None)
         values = sample(label, datum, shapes, self._domain, cells, points, facets, strict=strict)
@@ -156,9 +186,9 @@ class Sampler:
         return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
     def _read(
-        self, covered: list[Piece], shapes: Shapes, is_load: bool, on_facets: bool
+        self, covered: list[Piece], shapes: Shapes, is_load: bool, is_divisor: bool, on_facets: bool
     ) -> Reading:
-        mesh, dim = self._mesh, self._mesh.dim - on_facets
+        mesh, dim = self.mesh, self.mesh.dim - on_facets
         points, weights = quadrature(dim, self._degree)
         is_flat = [is_cellwise_constant(piece[1]) for piece in covered]
         seen = [
@@ -168,7 +198,7 @@ class Sampler:
         width = max([math.prod(shapes[0]), *(values.shape[2] for values in seen)])
         means = np.zeros((len(mesh.geometry.boundary if on_facets else mesh.cells), width))
         count = len(checks(dim, self._degree, on_facets).points) + 2
-        shapes_of_parts = [(len(points), width), (4,), (width,), (count, width)]
+        shapes_of_parts = [(len(points), width), (4,), (2, width), (count, width)]
         found = [
             (np.empty(0, np.intp), np.empty(0, bool), *(np.empty((0, *s)) for s in shapes_of_parts))
         ]
@@ -184,6 +214,7 @@ class Sampler:
                 varies, is_rough, values, missed, *more = self._examine(
                     piece, shapes, values, is_load, on_facets
                 )
+                self._note(piece[0], is_divisor)
                 values, *more = (_widened(part, width) for part in (values, *more))
                 found.append((rows[varies], is_rough, values, missed, *more))
         parts = (
@@ -195,15 +226,14 @@ class Sampler:
         means[rows] = np.einsum("q,cqw->cw", weights, values)
         if on_facets or shapes == ((),):
             means, values = means[:, 0], values[..., 0]
-        return Reading(
-            Tabulated(means, rows, values, Missed(*missed.T)), distances, further, is_rough
-        )
+        table = Tabulated(means, rows, values, Missed(*missed.T))
+        return Reading(table, distances[:, 0], distances[:, 1], further, is_rough)
 
     def _examine(
         self, piece: Piece, shapes: Shapes, values: np.ndarray, is_load: bool, on_facets: bool
     ) -> tuple[np.ndarray, ...]:
         """Which entities a piece varies on; and for those, the parts of a `Reading`."""
-        (label, datum, entities), mesh = piece, self._mesh
+        (label, datum, entities), mesh = piece, self.mesh
         cells = entities // (mesh.dim + 1) if on_facets else entities
         stencil = checks(mesh.dim - on_facets, self._degree, on_facets)
         further = self.look(piece, shapes, stencil.points)
@@ -223,7 +253,7 @@ class Sampler:
         def look(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
             return self.look((label, datum, entities[rows]), shapes, points)
 
-        if found := self._search(piece, cells, look, values, is_load, on_facets):
+        if found := self._search(piece, cells, look, values, on_facets):
             rows, rough = found.entities, found.entities[found.is_rough]
             is_known = np.isfinite(found.extremes)
             further[rows, -2:] = np.where(is_known, found.extremes, further[rows, -2:])
@@ -239,7 +269,7 @@ class Sampler:
                 met = np.concatenate([values[rough], further[rough]], axis=1)
                 missed[rough, :2] = np.linalg.norm(np.ptp(met, axis=1), axis=1)[:, None]
         varies = (missed[:, 0] > 0) | is_rough | (values != values[:, :1]).any(axis=(1, 2))
-        parts = is_rough, values, missed, distances, further
+        parts = is_rough, values, missed, np.stack([distances, noise], axis=1), further
         return varies, *(parts if varies.all() else (part[varies] for part in parts))
 
     def _search(
@@ -248,34 +278,39 @@ class Sampler:
         cells: np.ndarray,
         look: Callable[[np.ndarray, np.ndarray], np.ndarray],
         values: np.ndarray,
-        is_load: bool,
         on_facets: bool,
     ) -> Any:
-        """The `Findings`, unless the piece needs no search here. It notes what stays unproven."""
-        (label, datum, _), mesh, memory = piece, self._mesh, self.memory
+        """The `Findings`, unless the piece needs no search here."""
+        (label, datum, _), mesh, memory = piece, self.mesh, self.memory
         if label not in memory.degrees:
             memory.degrees[label] = known_degree(datum, mesh.dim)
             if math.isnan(memory.degrees[label]):
                 probe = mesh.geometry.midpoints(cells[:1])
                 memory.efforts[label] = search_effort(datum, mesh.comm, mesh.dim, probe)
-        sentence = f"{label} is sampled at points: the error of its integrals is measured there"
         if label not in memory.efforts:
-            if not (is_load and memory.degrees[label] <= _EXACT_DEGREE):
-                self.assumptions.append(f"{sentence}, not proven.")
             return None
-        finest = FINEST[mesh.dim] / memory.efforts[label] ** (1 / mesh.dim)
-        self.assumptions.append(
-            f"{sentence}, and a feature below 1/{(4 - mesh.dim) ** -1 / finest:.0f} of the domain "
-            "may be missed."
-        )
+        finest = self._finest(label)
         spacings = memory.spacings.setdefault(label, np.full(len(mesh.cells), finest, np.float32))
         if not anywhere(mesh.comm, np.isfinite(spacings[cells])):
             return None
         return self._survey.search(look, cells, mesh.dim - on_facets, values, spacings, finest)
 
+    def _finest(self, label: str) -> float:
+        return FINEST[self.mesh.dim] / self.memory.efforts[label] ** (1 / self.mesh.dim)
+
+    def _note(self, label: str, is_divisor: bool) -> None:
+        """Say what stays unproven of a piece that varies."""
+        sentence = f"{label} is sampled at points: the error of its integrals is measured there"
+        if label in self.memory.efforts:
+            share = 1 / ((4 - self.mesh.dim) * self._finest(label))
+            sentence += f", and a feature below 1/{share:.0f} of the domain may be missed."
+            self.assumptions.append(sentence)
+        elif is_divisor or self.memory.degrees[label] > _EXACT_DEGREE:
+            self.assumptions.append(f"{sentence}, not proven.")
+
     @cached_property
     def _survey(self) -> Survey:
-        return Survey(self._mesh, self._degree)
+        return Survey(self.mesh, self._degree)
 
 
 def _widened(values: np.ndarray, width: int) -> np.ndarray:

@@ -75,6 +75,10 @@ class Tabulated:
         result[self.varying] = reduce.reduce(self.values, axis=1)
         return result
 
+    def largest(self) -> np.ndarray:
+        """The largest magnitude of a scalar datum in each row."""
+        return np.maximum(self.reduced(np.maximum), -self.reduced(np.minimum))
+
     def flattened(self, rows: np.ndarray, means: np.ndarray) -> Self:
         """The datum with constants in some rows, of which nothing is missed."""
         kept, all_means = ~np.isin(self.varying, rows), self.means.copy()

@@ -6,7 +6,6 @@ to any kernel.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -15,7 +14,7 @@ from dolfinx_amfem.core.compat import cell_nodes
 from dolfinx_amfem.core.exchange import Directory, Lookup
 from dolfinx_amfem.core.parallel import global_indices
 
-from .geometry import Geometry, corners_of_facets, facet_entries, format_point  # noqa: F401
+from .geometry import Geometry, facet_entries
 
 
 class OrderedMesh:
@@ -81,36 +80,6 @@ class OrderedMesh:
             float, copy=False
         )
 
-    def at_slots(self, wanted: np.ndarray, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """For each of the `wanted` slots its entry of `values`; zero if it is not in `slots`."""
-        table = np.zeros(self.cells.size)
-        table[slots] = values
-        return table[wanted]
-
     def facet_vertices(self, slots: np.ndarray) -> np.ndarray:
         """The vertices of the facet in each slot."""
         return facet_entries(self.cells, slots)
-
-    # FORWARDING BLOCK, to the end of the file: only problems/poisson still uses these names.
-    x: Any = property(lambda self: self.geometry.x)
-    determinants: Any = property(lambda self: self.geometry.determinants)
-    diameters: Any = property(lambda self: self.geometry.diameters)
-    volumes: Any = property(lambda self: self.geometry.volumes)
-    cell_facets: Any = property(lambda self: self.geometry.cell_facets)
-    facet_slots: Any = property(lambda self: self.geometry.facet_slots)
-    boundary: Any = property(lambda self: self.geometry.boundary)
-    is_boundary: Any = property(lambda self: self.geometry.is_boundary)
-    extents: Any = property(lambda self: self.geometry.extents)
-    stretch: Any = property(lambda self: self.geometry.stretch)
-    midpoints: Any = property(lambda self: self.geometry.midpoints)
-
-    def facet_geometry(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The areas and the normals."""
-        return self.geometry.areas(slots), self.geometry.normals(slots)
-
-    def near(self, vertices: np.ndarray) -> str:
-        """The centre of some vertices."""
-        return format_point(self.x[vertices, : self.dim].mean(axis=0))
-
-
-facet_corners = facet_entries

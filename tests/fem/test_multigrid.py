@@ -11,9 +11,8 @@ from support import COMM, create_mesh, flux_error, random_arrays
 import dolfinx_amfem as amfem
 from dolfinx_amfem.fem.linear import LinearSolver
 from dolfinx_amfem.fem.multigrid.smoother import Smoother
-from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.problems.hodge.algebra import times
-from dolfinx_amfem.problems.poisson.sampling import sample_problem
+from dolfinx_amfem.problems.poisson.assembly import discretise
 from dolfinx_amfem.problems.poisson.solvers import condensation
 from dolfinx_amfem.problems.poisson.solvers.preconditioner import trace_multigrid
 from dolfinx_amfem.problems.poisson.solvers.trace_system import TraceSystem
@@ -38,9 +37,7 @@ def ground(dim, degree, n=4):
 
 
 def cycle_of(stack, problem, domain, is_assembled=False):
-    state = state_of(domain)
-    system = TraceSystem(state.mesh, sample_problem(problem, domain, {}))
-    return trace_multigrid(stack, state, system, is_assembled)
+    return trace_multigrid(stack, TraceSystem(discretise(problem, domain)[0]), is_assembled)
 
 
 def noise(matrix, seed):

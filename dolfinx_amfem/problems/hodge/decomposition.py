@@ -18,7 +18,8 @@ from dolfinx_amfem.mesh.adopt import adopt_mesh
 from dolfinx_amfem.mesh.components import label_boundaries
 from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, space_of, state_of
 from dolfinx_amfem.mesh.tags import Tags
-from dolfinx_amfem.problems.poisson.problem import Elements, MixedPoisson
+from dolfinx_amfem.problems.poisson.elements import Elements
+from dolfinx_amfem.problems.poisson.problem import MixedPoisson
 
 from .problem import HodgeLaplacian
 

@@ -1,24 +1,55 @@
-/* The distance ‖σ + K(∇s − b)‖ in the energy norm between a flux and a potential s of ND coefficients.
+/* A flux σ against −K(∇s − b), for a potential s of ND coefficients. Fluxes have NV.
  *
- * `metrics` holds |det J| J⁻¹ K J⁻ᵀ for each cell, at one point or at all `points`. `gradients`
- * and `fluxes` hold the reference bases as (points, D, functions), times the root of the
- * quadrature weight. Fluxes have NV coefficients, as on a positively oriented cell. */
+ * K and R = K⁻¹ have `width` entries, at one point of each cell or at all (`given`). `metrics` holds
+ * |det J| J⁻¹ K J⁻ᵀ likewise. `gradients` and `fluxes` hold the reference bases, times the root of
+ * the quadrature weight. Entry c of a loop is row `places`[c] of potentials and results. */
 
-void gradient_metrics(int64_t count, const int32_t* cells, const double* x,
-                      const double* resistance, int64_t given, int64_t width, double* metrics)
+static inline void times(const double* A, int64_t width, const double* v, double* product)
+{
+  FOR(a, D)
+  {
+    product[a] = width == 1 ? A[0] * v[a] : 0;
+    FOR(b, width == 1 ? 0 : D) product[a] += A[D * a + b] * v[b];
+  }
+}
+
+void gradient_metrics(int64_t count, const int64_t* cells, const int32_t* nodes, const double* x,
+                      const double* K, int64_t given, int64_t width, double* metrics)
 {
   EACH(c, count)
   {
-    double J[D][D], G[D][D];
-    const double det = jacobian(cells + CORNERS * c, x, J);
-    FOR(q, given)
+    double J[D][D], inverse[D][D], column[D];
+    const double size = fabs(jacobian(nodes + CORNERS * cells[c], x, J));
+    invert(J, inverse);
+    FOR(q, given) FOR(a, D)
     {
-      metric(J, det, resistance + (c * given + q) * width, width, G);
-      const double size = G[0][0]; /* keeps the determinant within range */
-      double(*H)[D] = (double(*)[D])(metrics + (c * given + q) * D * D);
-      FOR(i, D) FOR(j, D) G[i][j] /= size;
-      invert(G, H);
-      FOR(i, D) FOR(j, D) H[i][j] /= size;
+      double* H = metrics + ((c * given + q) * D + a) * D;
+      times(K + (c * given + q) * width, width, inverse[a], column);
+      FOR(b, D)
+      {
+        H[b] = 0;
+        FOR(i, D) H[b] += size * column[i] * inverse[b][i];
+      }
+    }
+  }
+}
+
+/* The matrices ∫ R σ·τ of cells in which R varies. `fluxes` is (points, D, NV). */
+void flux_matrices(int64_t count, const int64_t* cells, const int32_t* nodes, const double* x,
+                   const double* R, int64_t points, int64_t width, const double* restrict fluxes,
+                   double* restrict matrices)
+{
+  EACH(c, count)
+  {
+    double J[D][D], G[D][D], *A = matrices + c * NV * NV;
+    const double det = jacobian(nodes + CORNERS * cells[c], x, J);
+    FOR(q, points)
+    {
+      const double* basis = fluxes + q * D * NV;
+      double weighted[D][NV] = {{0}};
+      metric(J, det, R + (c * points + q) * width, width, G);
+      FOR(a, D) FOR(b, D) FOR(j, NV) weighted[a][j] += G[a][b] * basis[NV * b + j];
+      FOR(i, NV) FOR(j, NV) FOR(a, D) A[NV * i + j] += basis[NV * a + i] * weighted[a][j];
     }
   }
 }
@@ -29,9 +60,10 @@ static inline const double* metric_at(const double* metrics, int64_t given, int6
 }
 
 /* In each cell the potential with the least distance whose last coefficient is zero. `loads` holds
- * the products (Kb − σ, ∇φ) with the basis. */
-void fit_potentials(int64_t count, const double* metrics, int64_t given, int64_t points,
-                    const double* gradients, const double* loads, double* potentials)
+ * the products (Kb − σ, ∇φ) with the basis, and `gradients` is (points, D, ND). */
+void fit_potentials(int64_t count, const int64_t* places, const double* metrics, int64_t given,
+                    int64_t points, const double* gradients, const double* loads,
+                    double* potentials)
 {
   EACH(c, count)
   {
@@ -46,21 +78,21 @@ void fit_potentials(int64_t count, const double* metrics, int64_t given, int64_t
         FOR(i, ND - 1) FOR(j, ND) A[i][j] += g[ND * a + i] * Hg[j];
       }
     }
-    FOR(i, ND - 1) A[i][ND - 1] = loads[ND * c + i];
+    FOR(i, ND - 1) A[i][ND - 1] = loads[ND * places[c] + i];
     eliminate(ND - 1, ND, A[0]);
-    back_substitute(ND - 1, ND, A[0], potentials + ND * c);
-    potentials[ND * c + ND - 1] = 0;
+    back_substitute(ND - 1, ND, A[0], potentials + ND * places[c]);
+    potentials[ND * places[c] + ND - 1] = 0;
   }
 }
 
 /* Add the stiffness matrix times s to `product`. `transposed` is `gradients` as (ND, points, D). */
-void apply_stiffness(int64_t count, const double* metrics, int64_t given, int64_t points,
-                     const double* gradients, const double* transposed, const int32_t* dofs,
-                     const double* s, double* product)
+void apply_stiffness(int64_t count, const int64_t* places, const double* metrics, int64_t given,
+                     int64_t points, const double* gradients, const double* transposed,
+                     const int32_t* dofs, const double* s, double* product)
 {
   EACH(c, count)
   {
-    const int32_t* dof = dofs + ND * c;
+    const int32_t* dof = dofs + ND * places[c];
     double slopes[points * D], sum[ND] = {0};
     FOR(k, points * D) slopes[k] = 0;
     for (int i = 1; i < ND; ++i) /* differences keep the digits of a large potential */
@@ -79,35 +111,60 @@ void apply_stiffness(int64_t count, const double* metrics, int64_t given, int64_
   }
 }
 
-/* The squared distance in each cell. Both bases come as (functions, points, D). `forces` holds Jᵀb
- * at no point, at one or at all, and `roots` the roots of the weights. */
-void squared_distances(int64_t count, const double* metrics, int64_t given, int64_t points,
-                       const double* gradients, const double* fluxes, const double* potentials,
-                       const double* flux, int64_t force_points, const double* forces,
-                       const double* roots, double* squares)
+/* Add to `results`, which has three rows of `stride`, the products of two pairs (σ, g = ∇s − b):
+ * (Rσ, σ'), (Kg, g') and (R(σ + Kg), σ' + Kg'). They are formed in space and not on the reference
+ * cell, where a stretched cell would square the rounding.
+ *
+ * Both bases come as (functions, points, D), and `roots` holds the roots of the weights. For each of
+ * the `sides`, `arrays` has the addresses of the rows of σ, of s and of b, each zero if absent, and
+ * the number of points at which b is given. With one side, the second pair is the first. */
+void add_products(int64_t count, const int64_t* cells, const int64_t* places, const int32_t* nodes,
+                  const double* x, const double* K, const double* R, int64_t given, int64_t width,
+                  int64_t points, const double* roots, const double* restrict gradients,
+                  const double* restrict fluxes, int64_t sides, const int64_t* arrays,
+                  int64_t stride, double* results)
 {
   EACH(c, count)
   {
-    const double* s = potentials + ND * c;
-    double slopes[points * D], sigma[points * D], H[D][D], G[D][D], size = 1, sum = 0;
-    FOR(k, points * D) slopes[k] = sigma[k] = 0;
-    FOR(i, ND) FOR(k, points * D) slopes[k] += (s[i] - s[0]) * gradients[i * points * D + k];
-    FOR(q, force_points ? points : 0) FOR(a, D)
-      slopes[D * q + a] -= roots[q] * forces[D * (c * force_points + (force_points > 1 ? q : 0)) + a];
-    FOR(i, NV) FOR(k, points * D) sigma[k] += flux[NV * c + i] * fluxes[i * points * D + k];
+    double J[D][D], inverse[D][D], slopes[sides][points * D], flows[sides][points * D], sums[3] = {0};
+    const double det = jacobian(nodes + CORNERS * cells[c], x, J), scale = 1 / det;
+    invert(J, inverse);
+    FOR(side, sides)
+    {
+      const double *flux = (double*)arrays[4 * side], *s = (double*)arrays[4 * side + 1];
+      FOR(k, points * D) slopes[side][k] = flows[side][k] = 0;
+      FOR(i, flux ? NV : 0) FOR(k, points * D)
+        flows[side][k] += flux[NV * cells[c] + i] * fluxes[i * points * D + k];
+      FOR(i, s ? ND : 0) /* differences keep the digits of a large potential */
+      {
+        const double rise = s[ND * places[c] + i] - s[ND * places[c]];
+        FOR(k, points * D) slopes[side][k] += rise * gradients[i * points * D + k];
+      }
+    }
     FOR(q, points)
     {
-      if (q < given)
+      const int64_t at = (c * given + (given > 1 ? q : 0)) * width;
+      double sigma[2][D] = {{0}}, g[2][D] = {{0}}, Kg[2][D], Rsigma[D];
+      FOR(side, sides)
       {
-        const double* stored = metric_at(metrics, given, c, q);
-        size = stored[0];
-        FOR(a, D) FOR(b, D) H[a][b] = stored[D * a + b] / size;
-        invert(H, G);
+        const double* b = (double*)arrays[4 * side + 2];
+        const int64_t n = arrays[4 * side + 3];
+        FOR(i, D) FOR(a, D)
+        {
+          sigma[side][i] += scale * J[i][a] * flows[side][D * q + a];
+          g[side][i] += inverse[a][i] * slopes[side][D * q + a];
+        }
+        FOR(i, b ? D : 0) g[side][i] -= roots[q] * b[D * (c * n + (n > 1 ? q : 0)) + i];
+        times(K + at, width, g[side], Kg[side]);
       }
-      double* gap = sigma + D * q;
-      FOR(a, D) FOR(b, D) gap[a] += size * H[a][b] * slopes[D * q + b];
-      FOR(a, D) FOR(b, D) sum += gap[a] * G[a][b] * gap[b] / size;
+      times(R + at, width, sigma[0], Rsigma);
+      FOR(i, D)
+      {
+        sums[0] += Rsigma[i] * sigma[sides - 1][i];
+        sums[1] += g[0][i] * Kg[sides - 1][i];
+        sums[2] += (Rsigma[i] + g[0][i]) * (sigma[sides - 1][i] + Kg[sides - 1][i]);
+      }
     }
-    squares[c] = sum;
+    FOR(k, 3) results[stride * k + places[c]] += fabs(det) * sums[k];
   }
 }

@@ -1,17 +1,21 @@
 """How far a flux is from −K(∇s − b) for a piecewise polynomial s, and the best s in each cell."""
 
 import math
-from functools import cache
+from collections.abc import Iterator
+from functools import cache, cached_property
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from dolfinx_amfem.core.native import load
 from dolfinx_amfem.fem.reference import basis, element, quadrature
-from dolfinx_amfem.mesh.ordered import OrderedMesh
+from dolfinx_amfem.fem.tabulated import Tabulated, by_variation
 
-from .problem import Elements
-from .samples import Samples
+from .elements import Elements
+from .load import Discrete, Fields
+from .medium import Medium
+from .system import System
 
 
 def distance_loops(elements: Elements, degree: int) -> SimpleNamespace:
@@ -21,131 +25,154 @@ def distance_loops(elements: Elements, degree: int) -> SimpleNamespace:
 
 
 @cache
-def _tables(elements: Elements, degree: int, rule_degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients of the potentials and the fluxes as (functions, points, dim), weighted."""
-    points, weights = quadrature(elements.dim, rule_degree)
-    roots = np.sqrt(weights / math.factorial(elements.dim))[:, None]
+def weighted_bases(elements: Elements, degree: int, varies: bool) -> SimpleNamespace:
+    """The bases of distance.c for potentials of a degree, at the data's rule or an exact one."""
+    exact = 2 * max(degree - 1, elements.degree)
+    points, weights = quadrature(elements.dim, elements.data_degree if varies else exact)
+    roots = np.sqrt(weights / math.factorial(elements.dim))
     gradients = element("DG", elements.dim, degree).basix_element.tabulate(1, points)[1:, ..., 0]
-    fluxes = basis(elements.flux, points).transpose(1, 0, 2)
-    return np.ascontiguousarray(gradients.T * roots), np.ascontiguousarray(fluxes * roots)
-
-
-def pulled_back_force(
-    mesh: OrderedMesh, samples: Samples, cells: np.ndarray | slice = slice(None)
-) -> np.ndarray:
-    """Jᵀb in some cells: the body force as a gradient on the reference cell."""
-    assert samples.body_force is not None
-    corners = mesh.x[mesh.cells[cells], : mesh.dim]
-    return samples.body_force[cells] @ (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    gradients = np.ascontiguousarray(gradients.T * roots[:, None])
+    fluxes = np.ascontiguousarray(basis(elements.flux, points).transpose(1, 0, 2) * roots[:, None])
+    return SimpleNamespace(
+        roots=roots,
+        gradients=gradients,
+        by_point=np.ascontiguousarray(gradients.transpose(1, 2, 0)),
+        fluxes=fluxes,
+        coupling=np.einsum("iqa,jqa->ij", fluxes, gradients),
+    )
 
 
 class Distance:
-    """‖K^(−1/2)(σ + K(∇s − b))‖² on some cells.
+    """‖K^(−1/2)(σ + K(∇s − b))‖² on some cells: the permeability's part of an `Energy`.
 
-    A potential s is given by a row of Lagrange coefficients for each of these cells. Its degree is
-    by default one above the flux's order.
+    Args:
+        system: The system.
+        cells: Rising cells, by default the owned ones. A potential s has a row for each of them.
+        degree: That of s, by default one above the flux's order.
+        medium: The K to measure with, by default the system's.
     """
 
     def __init__(
         self,
-        mesh: OrderedMesh,
-        samples: Samples,
-        cells: np.ndarray | slice | None = None,
+        system: System,
+        cells: np.ndarray | None = None,
         degree: int | None = None,
+        medium: Medium | None = None,
     ) -> None:
-        elements, dim = samples.elements, mesh.dim
-        self._cells = slice(mesh.num_owned) if cells is None else cells
-        self.degree = degree or elements.order + 1
-        self._signs = np.sign(mesh.determinants[self._cells])[:, None]
-        self._loops, self._elements = distance_loops(elements, self.degree), elements
-        resistance = samples.resistance[self._cells]
-        count, given, width = resistance.shape
-        self._forces = np.zeros((count, 0, dim))
-        if samples.body_force is not None:
-            self._forces = pulled_back_force(mesh, samples, self._cells)
-        varies = max(given, self._forces.shape[1]) > 1
-        rule_degree = elements.data_degree if varies else 2 * max(self.degree - 1, elements.degree)
-        self._roots = np.sqrt(quadrature(dim, rule_degree).weights / math.factorial(dim))
-        self._gradients, self._fluxes = _tables(elements, self.degree, rule_degree)
-        self._by_point = np.ascontiguousarray(self._gradients.transpose(1, 2, 0))
-        self._metrics = np.empty((count, given, dim, dim))
-        self._loops.gradient_metrics(
-            count=count,
-            cells=mesh.cells[self._cells],
-            x=mesh.x,
-            resistance=resistance,
-            given=given,
-            width=width,
-            metrics=self._metrics,
-        )
-        self._common = {
-            "count": count,
-            "metrics": self._metrics,
-            "given": given,
-            "points": len(self._by_point),
-        }
+        self._elements, self._geometry = system.elements, system.mesh.geometry
+        self._rows = slice(system.mesh.num_owned) if cells is None else cells
+        self._cells = np.arange(system.mesh.num_owned) if cells is None else cells
+        self.degree, self._medium = degree or self._elements.order + 1, medium or system.medium
+        self._loops = distance_loops(self._elements, self.degree)
 
-    def loads(self, flux: np.ndarray) -> np.ndarray:
-        """(Kb − σ, ∇φ) for each basis function of each cell, from the rows of a flux."""
-        coupling = np.einsum("iqa,jqa->ij", self._fluxes, self._gradients)
-        loads = -self._signs * (flux[self._cells] @ coupling)
-        if self._forces.shape[1]:
-            driven = (self._metrics @ self._forces[..., None])[..., 0]
-            tests = self._by_point * self._roots[:, None, None]
-            loads += np.tensordot(driven, tests if driven.shape[1] > 1 else tests.sum(axis=0)[None])
-        return loads
+    def squares(self, flux: np.ndarray) -> np.ndarray:
+        """The energy of a flux in each cell."""
+        results = np.zeros((3, len(self._cells)))
+        self._add_products([(flux, None, None)], results)
+        return results[0].clip(0)
 
-    def best_potentials(self, flux: np.ndarray, potential: np.ndarray) -> np.ndarray:
-        """In each cell the closest potential that has the mean of the given one."""
-        result = np.empty((len(self._signs), len(self._gradients)))
-        self._loops.fit_potentials(
-            gradients=self._by_point, loads=self.loads(flux), potentials=result, **self._common
-        )
-        dim = self._elements.dim
-        points, weights = quadrature(dim, self.degree)
-        means = potential[self._cells] @ (weights @ basis(self._elements.potential, points))
-        means -= result @ (weights @ basis(element("DG", dim, self.degree), points))
-        result += means[:, None]
+    def add_products(self, first: Fields, second: Fields, results: np.ndarray) -> None:
+        """See `Energy.products`."""
+        sides = [
+            (solution and solution.flux, s, solution and s is not None and solution.load.force)
+            for solution, s, _ in ([first] if first is second else [first, second])
+        ]
+        self._add_products(sides, results)
+
+    def add_loads(self, solution: Discrete, loads: np.ndarray) -> None:
+        """Add (Kb − σ, ∇φ) for each basis function of each cell."""
+        coupling = weighted_bases(self._elements, self.degree, False).coupling
+        signs = np.sign(self._geometry.determinants[self._rows])[:, None]
+        loads -= signs * (solution.flux[self._rows] @ coupling)
+        if solution.load.force is None:
+            return
+        for places, cells, bases, (K, b) in self._groups(solution.load.force):
+            driven = self._metrics(cells, K) @ (b @ self._geometry.jacobians(cells))[..., None]
+            tests = bases.by_point * bases.roots[:, None, None]
+            tests = tests if driven.shape[1] > 1 else tests.sum(axis=0)[None]
+            loads[places] += np.tensordot(driven[..., 0], tests)
+
+    def add_times(self, dofs: np.ndarray, s: np.ndarray, product: np.ndarray) -> None:
+        """Add (K∇s, ∇φ) over these cells, for the basis φ that `dofs` numbers."""
+        for bases, common in self._stiffness:
+            self._loops.apply_stiffness(
+                transposed=bases.gradients, dofs=dofs, s=s, product=product, **common
+            )
+
+    def add_matrices(self, matrices: np.ndarray, diagonal: bool) -> None:
+        """Add the matrix (K∇φ_i, ∇φ_j) of each cell as a row, or just its diagonal."""
+        formula = "iqa,iqb->qabi" if diagonal else "iqa,jqb->qabij"
+        for bases, common in self._stiffness:
+            metrics, tensors = common["metrics"], np.einsum(formula, *[bases.gradients] * 2)
+            tensors = tensors if common["given"] > 1 else tensors.sum(axis=0)
+            tensors = tensors.reshape(-1, matrices.shape[1])
+            rows = slice(None) if len(metrics) == len(matrices) else common["places"]
+            matrices[rows] += metrics.reshape(len(metrics), len(tensors)) @ tensors
+
+    def best_potentials(self, solution: Discrete) -> np.ndarray:
+        """In each cell the potential that is closest to the flux and has the mean of u_h."""
+        broken = element("DG", self._elements.dim, self.degree)
+        result, loads = (np.zeros((len(self._cells), broken.dim)) for _ in range(2))
+        self.add_loads(solution, loads)
+        for _, common in self._stiffness:
+            self._loops.fit_potentials(loads=loads, potentials=result, **common)
+        points, weights = quadrature(self._elements.dim, self.degree)
+        means = solution.potential[self._rows] @ (weights @ basis(self._elements.potential, points))
+        result += (means - result @ (weights @ basis(broken, points)))[:, None]
         return result
 
-    def squares(self, flux: np.ndarray | None, potentials: np.ndarray | None) -> np.ndarray:
-        """The squared distance in each cell. Without s, that from zero: the flux's energy."""
-        count = len(self._signs)
-        flux = np.zeros((count, len(self._fluxes))) if flux is None else flux[self._cells]
-        force_points = 0 if potentials is None else self._forces.shape[1]
-        if potentials is None:
-            potentials = np.zeros((count, len(self._gradients)))
-        result = np.empty(count)
-        self._loops.squared_distances(
-            gradients=self._gradients,
-            fluxes=self._fluxes,
-            potentials=potentials,
-            flux=self._signs * flux,
-            force_points=force_points,
-            forces=self._forces,
-            roots=self._roots,
-            squares=result,
-            **self._common,
-        )
-        return np.maximum(result, 0)
+    def _groups(self, *data: Tabulated) -> Iterator[tuple[Any, ...]]:
+        """The cells in which K and the data are constant, and the others, each with its rule."""
+        for places, _, varies, values in by_variation(self._rows, self._medium.permeability, *data):
+            places = np.arange(len(self._cells))[places]
+            bases = weighted_bases(self._elements, self.degree, varies)
+            yield places, self._cells[places], bases, [*map(np.ascontiguousarray, values)]
 
-    def stiffness_times(self, dofs: np.ndarray, s: np.ndarray) -> np.ndarray:
-        """(K∇s, ∇φ) over these cells, for the basis φ that `dofs` numbers."""
-        product = np.zeros(len(s))
-        self._loops.apply_stiffness(
-            gradients=self._by_point,
-            transposed=self._gradients,
-            dofs=dofs,
-            s=s,
-            product=product,
-            **self._common,
+    def _metrics(self, cells: np.ndarray, K: np.ndarray) -> np.ndarray:
+        (count, given, width), geometry = K.shape, self._geometry
+        metrics = np.empty((count, given, geometry.dim, geometry.dim))
+        sizes = {"count": count, "given": given, "width": width}
+        self._loops.gradient_metrics(
+            cells=cells, nodes=geometry.nodes, x=geometry.x, K=K, metrics=metrics, **sizes
         )
-        return product
+        return metrics
 
-    def stiffness(self, diagonal: bool = False) -> np.ndarray:
-        """The matrix (K∇φ_i, ∇φ_j) of each cell as a row, or just its diagonal."""
-        count, given, dim, _ = self._metrics.shape
-        formula = "iqa,iqb->qabi" if diagonal else "iqa,jqb->qabij"
-        tensors = np.einsum(formula, self._gradients, self._gradients)
-        tensors = tensors if given > 1 else tensors.sum(axis=0)
-        return self._metrics.reshape(count, given * dim**2) @ tensors.reshape(given * dim**2, -1)
+    @cached_property
+    def _stiffness(self) -> list[tuple[SimpleNamespace, dict[str, Any]]]:
+        """For each group its bases, and the arguments that the loops of the stiffness share."""
+        groups = []
+        for places, cells, bases, (K,) in self._groups():
+            sizes = {"count": len(K), "given": K.shape[1], "points": len(bases.roots)}
+            arrays = {"places": places, "metrics": self._metrics(cells, K)}
+            groups.append((bases, sizes | arrays | {"gradients": bases.by_point}))
+        return groups
+
+    def _add_products(self, sides: list[tuple[Any, Any, Any]], results: np.ndarray) -> None:
+        """Each side has a flux, a potential and a force, any of which may be absent."""
+        rows = [[a if a is None else np.ascontiguousarray(a) for a in side[:2]] for side in sides]
+        forced = [i for i, side in enumerate(sides) if side[2]]
+        data = [self._medium.resistance, *(sides[i][2] for i in forced)]
+        for places, cells, bases, (K, R, *forces) in self._groups(*data):
+            arrays = np.zeros((len(sides), 4), np.int64)
+            arrays[:, :2] = [[0 if a is None else a.ctypes.data for a in pair] for pair in rows]
+            for side, b in zip(forced, forces, strict=True):
+                arrays[side, 2:] = b.ctypes.data, b.shape[1]
+            self._loops.add_products(
+                count=len(cells),
+                cells=cells,
+                places=places,
+                nodes=self._geometry.nodes,
+                x=self._geometry.x,
+                K=K,
+                R=R,
+                given=K.shape[1],
+                width=K.shape[2],
+                points=len(bases.roots),
+                roots=bases.roots,
+                gradients=bases.gradients,
+                fluxes=bases.fluxes,
+                sides=len(sides),
+                arrays=arrays,
+                stride=results.shape[1],
+                results=results,
+            )

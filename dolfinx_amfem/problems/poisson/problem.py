@@ -1,20 +1,30 @@
-"""The problem, checked, and its elements."""
+"""The problem. Each argument but for the element is a term, and names its class."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.fem.data import Data, Datum
-from dolfinx_amfem.fem.reference import element
 
-from .validation import checked_data, is_absent
+from .assembly import terms_of
+from .steps import MixedSteps
+from .terms.base import Term
+from .terms.body_force import BodyForce
+from .terms.dirichlet import Dirichlet
+from .terms.neumann import Neumann
+from .terms.permeability import Permeability
+from .terms.reaction import Reaction
+from .terms.robin import Robin
+from .terms.source import Source
+from .terms.total_flow import TotalFlow
+from .terms.wells import Wells
 
-if TYPE_CHECKING:
-    from .steps import MixedSteps
+
+def _term(kind: type[Term], default: Any = None) -> Any:
+    """An argument. Terms are sampled in the order of theirs, so each may use those before it."""
+    return field(default=default, metadata={"term": kind})
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,24 +46,24 @@ class MixedPoisson:
         reaction: c ≥ 0.
         body_force: b, a vector such as ρg.
         robin: For each tag a pair (h, u_out) with h ≥ 0: there σ·n = h (u − u_out).
-        total_flow: For each tag the outflow through it, a number or a `Constant`. Its potential is
-            one unknown constant.
+        total_flow: For each tag the outflow Q through it, a number or a `Constant`. There u is one
+            unknown constant; or with a pair (Q, profile), that constant plus the profile.
         point_sources: Triples (position, rate, radius). Each rate is spread evenly over the part
-            of its ball that lies in the domain.
+            of its ball that lies in the domain and that no wall parts from its centre.
     """
 
-    source: Data = 0.0
-    permeability: Data = 1.0
-    dirichlet: Data | None = None
-    neumann: Data | None = None
+    source: Data = _term(Source, 0.0)
+    permeability: Data = _term(Permeability, 1.0)
+    dirichlet: Data | None = _term(Dirichlet)
+    neumann: Data | None = _term(Neumann)
     family: str = "RT"
     degree: int = 1
     _: KW_ONLY
-    reaction: Data = 0.0
-    body_force: Data | None = None
-    robin: Mapping[Any, tuple[Datum, Datum]] | None = None
-    total_flow: Mapping[Any, Any] | None = None
-    point_sources: Sequence[tuple[Any, float, float]] = ()
+    reaction: Data = _term(Reaction, 0.0)
+    body_force: Data | None = _term(BodyForce)
+    robin: Mapping[Any, tuple[Datum, Datum]] | None = _term(Robin)
+    total_flow: Mapping[Any, Any] | None = _term(TotalFlow)
+    point_sources: Sequence[tuple[Any, float, float]] = _term(Wells, ())
 
     def __post_init__(self) -> None:
         if self.family not in ("RT", "BDM"):
@@ -61,13 +71,15 @@ class MixedPoisson:
         if not isinstance(self.degree, Integral) or self.degree < 1:
             raise ValueError(f"degree must be a whole number from 1 up, not {self.degree!r}.")
         object.__setattr__(self, "degree", int(self.degree))
-        for name, value in checked_data(vars(self)).items():
-            object.__setattr__(self, name, value)
-
-    def _terms(self) -> frozenset[str]:
-        """The names of the optional terms that are there."""
-        names = (field.name for field in fields(self) if field.kw_only)
-        return frozenset(name for name in names if not is_absent(getattr(self, name)))
+        for argument in fields(self):
+            if kind := argument.metadata.get("term"):
+                object.__setattr__(self, kind.name, kind.checked(getattr(self, kind.name)))
+        greedy = [t.name for t in terms_of(self) if any(tag is ... for tag, _, _ in t.claims())]
+        if len(greedy) > 1:
+            raise ValueError(
+                f"The boundary is covered twice: {greedy[0]} and {greedy[1]} both claim all of it. "
+                "Give one of them as a dict by tag."
+            )
 
     @property
     def _label(self) -> str:
@@ -77,45 +89,5 @@ class MixedPoisson:
     def _order(self) -> int:
         return self.degree + (self.family == "BDM")
 
-    def _steps(self, choices: Choices) -> "MixedSteps":
-        from .steps import MixedSteps  # the solvers and estimators import this module
-
+    def _steps(self, choices: Choices) -> MixedSteps:
         return MixedSteps(self, choices)
-
-
-class Elements(NamedTuple):
-    """The element pair of a problem in one dimension."""
-
-    family: str
-    degree: int
-    dim: int
-
-    @property
-    def flux(self) -> Any:
-        """The H(div) element."""
-        return element(self.family, self.dim, self.degree)
-
-    @property
-    def potential(self) -> Any:
-        """The DG element."""
-        return element("DG", self.dim, self.degree - 1)
-
-    @property
-    def order(self) -> int:
-        """The power of h at which the flux converges."""
-        return self.degree + (self.family == "BDM")
-
-    @property
-    def data_degree(self) -> int:
-        """The degree of the quadrature for data that varies within a cell."""
-        return max(8, 2 * self.degree + 4)
-
-    @property
-    def boundary_degree(self) -> int:
-        """The bounds take Dirichlet data for a polynomial of this degree, four above their own."""
-        return self.order + 5
-
-    @property
-    def boundary_nodes(self) -> np.ndarray:
-        """Its nodes on the reference facet, the corners first."""
-        return element("Lagrange", self.dim - 1, self.boundary_degree).basix_element.points

@@ -2,25 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_amfem.adaptive.shelf import shelvable
-from dolfinx_amfem.core.parallel import anywhere, total
+from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.fields import as_function, as_rows
 from dolfinx_amfem.fem.points import values_at
 from dolfinx_amfem.fem.polynomials import Polynomials
-from dolfinx_amfem.fem.reference import basis, element
+from dolfinx_amfem.fem.reference import element
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.tags import Tag
 
 from .distance import Distance
-from .problem import MixedPoisson
-from .samples import Discrete, Samples
+from .load import Discrete, Load
 from .solvers.effort import Effort
-from .traces import flow_rates
+from .solvers.operator import Operator
+from .system import System
+from .traces import outflows_of, traces
 
 
 @shelvable
@@ -34,19 +36,20 @@ class Solution:
         flux: σ_h, in the conforming H(div) space.
         potential: u_h, in the DG space.
         domain: The domain.
-        problem: The problem.
+        problem: The `MixedPoisson`.
         dofs: The unknowns of flux and potential on all ranks.
     """
 
     flux: fem.Function
     potential: fem.Function
     domain: Domain
-    problem: MixedPoisson
+    problem: Any
     dofs: int
-    _samples: Samples
+    _system: System
+    _load: Load
+    _rises: np.ndarray
     _effort: Effort
-    _above_level: np.ndarray | None = None  # the potential, with the digits that a level rounds off
-    _dual: Discrete | None = None
+    _above_datum: np.ndarray | None = None  # the potential, with the digits that a datum rounds off
 
     @property
     def iterations(self) -> int:
@@ -68,18 +71,9 @@ class Solution:
 
     def norm(self) -> float:
         """‖K^(−1/2)σ_h‖. A reaction adds ‖√c (u_h − ū)‖ in square, with ū the mean under c."""
-        mesh, samples = state_of(self.domain).mesh, self._samples
-        square = Distance(mesh, samples).squares(as_rows(self.domain, self.flux), None).sum()
-        if (c := samples.reaction) is not None:
-            u = (
-                self._discrete().potential
-                @ basis(samples.elements.potential, samples.cell_rule.points).T
-            )
-            weighted, weight = total(
-                mesh.comm, [samples.in_cells(mesh, v).sum() for v in (c * u, c)]
-            )
-            square += samples.in_cells(mesh, c * (u - weighted / (weight or 1)) ** 2).sum()
-        return math.sqrt(mesh.comm.allreduce(square))
+        system, solution = self._system, discrete_of(self)
+        square = sum(term.squared_norm(system, solution) for term in system.terms)
+        return math.sqrt(system.mesh.comm.allreduce(square))
 
     def flow_rate(self, tag: Tag, direction: npt.ArrayLike | None = None) -> float:
         """The flow through the facets that have a tag.
@@ -89,18 +83,19 @@ class Solution:
             direction: A vector. Each facet counts along the normal that agrees with it, so the tag
                 may be a section inside the domain. Without it the flow is out of the boundary.
         """
-        state, elements = state_of(self.domain), self._samples.elements
+        state, elements = state_of(self.domain), self._system.elements
         mesh, selected = state.mesh, state.facet_tags.select(tag)
         slots = np.flatnonzero(selected[: mesh.num_owned])
-        is_inside = ~mesh.is_boundary().ravel()[slots]
-        rates = flow_rates(mesh, elements, slots, as_rows(self.domain, self.flux))
+        is_inside = ~mesh.geometry.is_boundary().ravel()[slots]
+        rates = outflows_of(mesh, elements, slots, as_rows(self.domain, self.flux))
+        rates = rates @ traces(elements).of_one
         if direction is None and anywhere(mesh.comm, is_inside):
             raise ValueError(
                 f"The tag {tag!r} has interior facets, which have no outward side. Give a vector "
                 "as direction, along which the flow is to count."
             )
         if direction is not None:
-            agreement = mesh.facet_geometry(slots)[1] @ _unit(direction, mesh.dim)
+            agreement = mesh.geometry.normals(slots) @ _unit(direction, mesh.dim)
             if anywhere(mesh.comm, np.abs(agreement) < 1e-9):
                 raise ValueError(
                     f"A facet of {tag!r} is parallel to the direction, so neither of its normals "
@@ -115,7 +110,9 @@ class Solution:
         Where cells meet, it is the mean of their values, weighted with their permeability.
         """
         u = self._postprocessed()
-        k = self._samples.k_mean[: len(u.rows), None, None]  # it varies least where K is largest
+        k = self._system.medium.k_mean[
+            : len(u.rows), None, None
+        ]  # it varies least where K is largest
         fields = {"ku": replace(u, rows=k * u.rows), "k": replace(u, degree=0, rows=k)}
         means = values_at(self.domain, fields, points)
         return means["ku"] / means["k"]
@@ -133,20 +130,59 @@ class Solution:
         In each cell it has the mean of u_h, and its flux is as close to σ_h as can be.
         """
         field = self._postprocessed()
-        broken = element("DG", self._samples.elements.dim, field.degree)
+        broken = element("DG", self._system.elements.dim, field.degree)
         return as_function(self.domain, broken, field.rows, "postprocessed")
 
     def _postprocessed(self) -> Polynomials:
-        mesh, (samples, flux, potential) = state_of(self.domain).mesh, self._discrete()
-        distance = Distance(mesh, samples)
-        rows = distance.best_potentials(flux, potential) + samples.level
-        return Polynomials(mesh.mesh, distance.degree, rows[..., None])
+        distance = Distance(self._system)
+        rows = distance.best_potentials(discrete_of(self)) + self._load.datum
+        return Polynomials(self._system.mesh.mesh, distance.degree, rows[..., None])
 
-    def _discrete(self) -> Discrete:
-        potential = (
-            as_rows(self.domain, self.potential) if self._above_level is None else self._above_level
+
+# The inner interface: these functions are the package's only way beneath a `Solution`.
+
+
+def as_solution(problem: Any, operator: Operator, found: Discrete) -> Solution:
+    """What an operator found for the load of a problem, as the user gets it. Collective."""
+    system, (load, rows, above_datum, rises) = operator.system, found
+    domain, elements = system.domain, system.elements
+    flux = as_function(domain, elements.flux, rows, "flux")
+    potential = as_function(domain, elements.potential, above_datum + load.datum, "potential")
+    dofs = sum(f.function_space.dofmap.index_map.size_global for f in (flux, potential))
+    inner = system, load, rises, operator.effort, above_datum if load.datum else None
+    return Solution(flux, potential, domain, problem, dofs, *inner)
+
+
+def system_of(solution: Solution) -> System:
+    """The system that it solves. This catches the likely slip of passing a result or a function."""
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"Expected a Solution of MixedPoisson, not {type(solution).__name__}. Pass what solve "
+            "returns, or result.solution."
         )
-        return Discrete(self._samples, as_rows(self.domain, self.flux), potential)
+    return solution._system
+
+
+def load_of(solution: Solution) -> Load:
+    """The load that it was solved for."""
+    return solution._load
+
+
+def effort_of(solution: Solution) -> Effort:
+    """How it was found."""
+    return solution._effort
+
+
+def operator_of(solution: Solution) -> Operator:
+    """An operator for further loads of its system, with the default solver."""
+    return Operator(system_of(solution), earlier=solution._effort)
+
+
+def discrete_of(solution: Solution) -> Discrete:
+    """Its coefficients, with the potential counted from the datum. Collective."""
+    domain, potential = solution.domain, solution._above_datum
+    potential = as_rows(domain, solution.potential) if potential is None else potential
+    return Discrete(solution._load, as_rows(domain, solution.flux), potential, solution._rises)
 
 
 def _unit(direction: npt.ArrayLike, dim: int) -> np.ndarray:
@@ -154,12 +190,3 @@ def _unit(direction: npt.ArrayLike, dim: int) -> np.ndarray:
     if vector.shape not in ((dim,), (3,)) or not 0 < np.linalg.norm(vector[:dim]) < np.inf:
         raise ValueError(f"direction must be a vector of {dim} finite numbers that is not zero.")
     return vector[:dim] / np.linalg.norm(vector[:dim])
-
-
-def check_solution(solution: Solution) -> None:
-    """Catch the likely slip of passing a result or a function."""
-    if not isinstance(solution, Solution):
-        raise TypeError(
-            f"Expected a Solution of MixedPoisson, not {type(solution).__name__}. Pass what solve "
-            "returns, or result.solution."
-        )

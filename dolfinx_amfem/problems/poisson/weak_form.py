@@ -1,66 +1,69 @@
-"""The weak form, as UFL."""
+"""The weak form as UFL. With the permeability's term it is the paper's discrete problem:
+
+(K⁻¹σ, τ) − (u, div τ) = (b, τ) − ⟨g, τ·n⟩,        −(div σ, v) = −(f, v).
+"""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
 from ufl import div, dot, ds, dx
 
+from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, placeholder
 from dolfinx_amfem.fem.reference import element, sample_element
+from dolfinx_amfem.fem.tabulated import Tabulated
 
-from .problem import Elements
-from .samples import Samples
+from .load import Load
+from .system import System
 
 
-class WeakForm(NamedTuple):
-    """The forms, their mixed element, and the coefficient that stands for each datum."""
+class WeakForm:
+    """The symmetric mixed problem, summed over the terms of a system. Collective.
 
-    a: ufl.Form
-    L: ufl.Form
-    element: Any
-    coefficients: dict[str, ufl.Coefficient]
+    σ·n is an essential condition where a facet is neither held nor open. Data of facets fits no
+    space of cells, so the springs of `Blocks` are added to the matrix after assembly.
+
+    Attributes:
+        a: The bilinear form, in the trial functions `sigma`, `u` and the test functions `tau`, `v`.
+        rows: For each coefficient, a row of values for each cell.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, elements = system, system.elements
+        self.element = basix.ufl.mixed_element([elements.flux, elements.potential])
+        space = abstract_space(self.element)
+        (sigma, u), (tau, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        self.sigma, self.u, self.tau, self.v = sigma, u, tau, v
+        self.rows: dict[ufl.Coefficient, np.ndarray] = {}
+        self.a = -(u * div(tau) + div(sigma) * v) * dx
+        for term in system.terms:
+            term.add_weak_form(system, self)
+
+    def linear(self, load: Load, potentials: np.ndarray) -> ufl.Form:
+        """The right-hand side. `potentials` has the rows of a flux whose normal trace is g."""
+        elements, n = self._system.elements, ufl.FacetNormal(abstract_mesh(self._system.mesh.dim))
+        G = _coefficient("potentials", elements.flux)
+        self.rows[G] = potentials
+        L = -dot(G, n) * dot(self.tau, n) * ds - self.known("source", load.source) * self.v * dx
+        if load.force is not None:
+            L += dot(self.known("force", load.force, (elements.dim,)), self.tau) * dx
+        return L
+
+    def known(self, name: str, datum: Tabulated, shape: tuple[int, ...] = ()) -> ufl.Coefficient:
+        """The coefficient for a datum whose values have a shape. Collective."""
+        elements = self._system.elements
+        if anywhere(self._system.mesh.comm, len(datum.varying)):
+            space, rows = sample_element(elements.dim, elements.data_degree, shape), datum.at()
+        else:
+            space, rows = element("DG", elements.dim, 0, shape or None), datum.means
+        self.rows[_coefficient(name, space)] = rows
+        return _coefficient(name, space)
 
 
 @cache
-def weak_form(elements: Elements, K_inv: Any, c: Any = None, b: Any = None) -> WeakForm:
-    """The symmetric mixed problem that both solvers solve, given the elements of the data.
-
-    σ·n = g_N is an essential condition. On a Robin facet g_D is u_out, and `a` gains
-    ∫ σ·n τ·n / h, which traces.py forms: h belongs to facets, and fits no space of cells.
-    """
-    mixed = basix.ufl.mixed_element([elements.flux, elements.potential])
-    space, n = abstract_space(mixed), ufl.FacetNormal(abstract_mesh(elements.dim))
-    (sigma, u), (tau, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-    K_inv, f = placeholder(K_inv), placeholder(elements.potential)
-    G = placeholder(elements.flux)  # g_D = G·n: a normal trace holds one polynomial on each facet
-    coefficients = {"resistance": K_inv, "source": f, "dirichlet": G}
-
-    a = dot(K_inv * sigma, tau) * dx - (u * div(tau) + div(sigma) * v) * dx
-    L = -dot(G, n) * dot(tau, n) * ds - f * v * dx
-    if c is not None:
-        c = coefficients["reaction"] = placeholder(c)
-        a -= c * u * v * dx
-    if b is not None:
-        b = coefficients["body_force"] = placeholder(b)
-        L += dot(b, tau) * dx
-    return WeakForm(a, L, mixed, coefficients)
-
-
-def weak_form_for(samples: Samples) -> WeakForm:
-    """The weak form that takes each datum wherever it was sampled, and K⁻¹ as a matrix."""
-    elements, dim = samples.elements, samples.elements.dim
-
-    def element_of(values: np.ndarray | None, shape: tuple[int, ...]) -> Any:
-        if values is None or values.shape[1] > 1:
-            return None if values is None else sample_element(dim, elements.data_degree, shape)
-        return element("DG", dim, 0, shape or None)
-
-    return weak_form(
-        elements,
-        element_of(samples.resistance, (dim, dim)),
-        element_of(samples.reaction, ()),
-        element_of(samples.body_force, (dim,)),
-    )
+def _coefficient(name: str, space: Any) -> ufl.Coefficient:
+    """The same on each level, so that the compiled form is found again."""
+    return placeholder(space)

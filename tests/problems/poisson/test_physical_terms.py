@@ -310,23 +310,6 @@ def test_bad_goals(goal, message):
         amfem.adapt(MixedPoisson(1.0), domain, goal=goal, rtol=0.1)
 
 
-def test_nothing_ignores_a_term_that_it_does_not_know(monkeypatch):
-    domain = sides(box(2, 2))
-    problem = MixedPoisson(dirichlet={"left": 1, "right": 0}, neumann=0)
-    solution = amfem.solve(problem, domain)
-    solution = replace(solution, _samples=replace(solution._samples, terms=frozenset({"drift"})))
-    monkeypatch.setattr(MixedPoisson, "_terms", lambda self: frozenset({"drift"}))
-    for use in (
-        lambda: amfem.solve(problem, domain),
-        lambda: amfem.solve(problem, domain, method="saddle_point"),
-        lambda: amfem.estimate(solution),
-        lambda: amfem.error_bound(solution),
-        lambda: amfem.flow_rate_bounds(solution, "left"),
-    ):
-        with pytest.raises(NotImplementedError, match="drift"):
-            use()
-
-
 def test_checkpoints_know_the_terms_and_the_goal(folder):
     domain = sides(box(2, 2))
     terms = {

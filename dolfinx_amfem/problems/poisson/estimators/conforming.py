@@ -2,92 +2,119 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from dolfinx_amfem.core.matrices import invert, largest_eigenvalue_bounds
 from dolfinx_amfem.core.parallel import anywhere, global_indices, largest
 from dolfinx_amfem.fem.linear import LinearSolver, SolveError
 from dolfinx_amfem.fem.multigrid.cycle import FineGrid, Multigrid
-from dolfinx_amfem.fem.reference import barycentric, basis
+from dolfinx_amfem.fem.reference import barycentric, basis, element, projection
 from dolfinx_amfem.fem.sparse import assembled_matrix, csr_matrix
 from dolfinx_amfem.fem.symmetric import Symmetric
-from dolfinx_amfem.mesh.state import State
-from dolfinx_amfem.problems.poisson.samples import Discrete, OnFacets, Samples
+from dolfinx_amfem.problems.poisson.distance import Distance
+from dolfinx_amfem.problems.poisson.energy import Energy
+from dolfinx_amfem.problems.poisson.jumps import conflicts
+from dolfinx_amfem.problems.poisson.load import Discrete, Fields
+from dolfinx_amfem.problems.poisson.system import System
 
-from .energy import Energy
 from .lagrange import Lagrange
 
 # The minimisation stops at a step that takes less than this share off the squared distance.
-_WORTH_A_STEP, _WORTH_A_CYCLE = 0.006, 0.0005
+WORTH_A_STEP, _WORTH_A_CYCLE = 0.006, 0.0005
 _MAX_STEPS = 50
 # Beyond these, cheap steps overrate the error where materials cross and across stretched cells.
 _HIGH_CONTRAST, _STRETCHED = 1e3, 50
 
 
 class Potentials:
-    """Finds s for the solutions of one operator. It lives as long as a stack. Collective.
+    """Finds s for the solutions of one system. Any s gives a bound; a good one gives a sharp bound.
 
     Args:
         stack: Destroys its PETSc objects.
-        state: The mesh.
-        samples: The operator.
+        system: The system.
+        energy: Its energy on the owned cells.
         sharp: Whether to precondition by multigrid, and not by the diagonal; None to choose.
     """
 
     def __init__(
-        self, stack: ExitStack, state: State, samples: Samples, sharp: bool | None
+        self, stack: ExitStack, system: System, energy: Energy, sharp: bool | None
     ) -> None:
-        self._stack, self._mesh_state, self._samples, mesh = stack, state, samples, state.mesh
-        self._energy = Energy(mesh, samples)
-        self.space = Lagrange(mesh, self._energy.distance.degree)
-        self._is_fixed = self.space.dirichlet_values(samples)[0]
-        self._votes = self._energy.diagonals()
+        self._stack, self._system, self._energy, comm = stack, system, energy, system.mesh.comm
+        self.space, self._distance = Lagrange(system, energy.degree), Distance(system)
+        fixed = np.flatnonzero(system.is_held | system.is_stiff)
+        self._is_fixed = self.space.average_on(fixed, np.zeros(1))[0]
+        self._votes = energy.matrices(diagonal=True)
         self._diagonal = self.space.add_up(self.space.dofs, self._votes)
         if sharp is None:
-            has_contrast = samples.k_mean < largest(mesh.comm, samples.k_mean) / _HIGH_CONTRAST
-            sharp = anywhere(mesh.comm, has_contrast | (self._stretch > _STRETCHED))
+            k = system.medium.k_mean
+            sharp = anywhere(
+                comm, (k < largest(comm, k) / _HIGH_CONTRAST) | (self._stretch > _STRETCHED)
+            )
         self._is_sharp = sharp
 
-    def fit(self, solution: Discrete, energy: Energy) -> np.ndarray:
-        """The rows of s on the owned cells, which nearly minimises that energy."""
-        space, is_fixed = self.space, self._is_fixed
+    def fit(self, solution: Discrete) -> Fields:
+        """The solution with an s on the owned cells that nearly minimises ‖D‖. Collective."""
+        space, energy, dofs = self.space, self._energy, self.space.dofs
         # Each cell votes with its stiffness, so s keeps to the local potential where K is large.
-        local = energy.distance.best_potentials(solution.flux, solution.potential)
-        s = space.add_up(space.dofs, self._votes * local) / self._diagonal
-        s[is_fixed] = space.dirichlet_values(solution.samples)[1][is_fixed]
-        residual = space.add_up(space.dofs, energy.loads(solution))
-        residual -= space.share(energy.times(space.dofs, s))
-        remaining = space.mesh.comm.allreduce(energy.squares(solution, s[space.dofs]).sum())
-        scaling = np.where(is_fixed, 0, 1 / self._diagonal)
+        s = space.add_up(dofs, self._votes * self._distance.best_potentials(solution))
+        s /= self._diagonal
+        is_pinned = self._fix(solution, s)
+        residual = space.add_up(dofs, energy.loads(solution)) - space.share(energy.times(dofs, s))
+        start = Fields(solution, s[dofs], is_pinned)
+        remaining, change = space.mesh.comm.allreduce(energy.products(start, start)[2].sum()), None
         if self._is_sharp:
             try:
-                return (
-                    s
-                    + _descend(
-                        space,
-                        energy,
-                        space.dofs,
-                        residual.copy(),
-                        self._cycle,
-                        remaining,
-                        _WORTH_A_CYCLE,
-                    )
-                )[space.dofs]
-            except SolveError:  # any s gives a bound
+                change = descend(
+                    space, energy, dofs, residual, self._cycle, remaining, _WORTH_A_CYCLE
+                )
+            except SolveError:
                 self._is_sharp = False
-        return (
-            s
-            + _descend(
-                space, energy, space.dofs, residual, scaling.__mul__, remaining, _WORTH_A_STEP
+        if change is None:
+            scaling = np.where(self._is_fixed, 0, 1 / self._diagonal)
+            change = descend(
+                space, energy, dofs, residual, scaling.__mul__, remaining, WORTH_A_STEP
             )
-        )[space.dofs]
+        return Fields(solution, (s + change)[dofs], is_pinned)
+
+    def _fix(self, solution: Discrete, s: np.ndarray) -> np.ndarray:
+        """Give s its values on the held and the stiff facets, and return those that are pinned.
+
+        On a stiff facet s follows u_out + σ_h·n / h. A huge h would magnify what a polynomial or
+        rounding misses of that. So where the drop is smaller still, the facet is treated as held,
+        unless it meets a held facet with another potential.
+        """
+        system, space, load = self._system, self.space, solution.load
+        points, weights = system.elements.facet_rule
+        values = load.potentials.means[:, None].repeat(space.facet_element.dim, axis=1)
+        is_pinned, is_stiff = np.zeros(len(values), bool), system.is_stiff
+        is_finite = np.ones(len(values), bool)
+        if load.nodes is not None:
+            fine = element("Lagrange", system.mesh.dim - 1, system.elements.boundary_degree)
+            table = basis(fine, space.facet_element.basix_element.points)
+            nodes = load.nodes[is_finite := np.isfinite(load.nodes).all(axis=1)]
+            values[is_finite] = nodes[:, :1] + (nodes - nodes[:, :1]) @ table.T
+        if anywhere(system.mesh.comm, is_stiff):
+            table, given, drops = (
+                basis(space.facet_element, points),
+                load.potentials.at(),
+                system.drops(solution),
+            )
+            misses = np.abs(given - values @ table.T) + 1e-14 * np.abs(given)
+            is_pinned = is_stiff & is_finite & (np.abs(drops).max(axis=1) <= misses.max(axis=1))
+            is_pinned &= ~conflicts(system, load, is_pinned | system.is_held).any(axis=1)
+            rows = np.flatnonzero(is_stiff & ~is_pinned)
+            implied = values[rows] + drops[rows] @ projection(table, weights)
+            is_set, means = space.average_on(rows, implied, system.transfers.means[rows, None])
+            s[is_set] = means[is_set]
+        rows = np.flatnonzero(system.is_held | is_pinned)
+        is_set, means = space.average_on(rows, values[rows] + solution.rises[rows, None])
+        s[is_set] = means[is_set]
+        return is_pinned
 
     @cached_property
     def _stretch(self) -> np.ndarray:
-        return self._mesh_state.mesh.stretch(self._samples.resistance[:, 0])
+        return self._system.mesh.geometry.stretch(self._system.medium.resistance.means)
 
     def _cycle(self, residual: np.ndarray) -> np.ndarray:
         space, change = self.space, np.zeros(self.space.size)
@@ -98,8 +125,9 @@ class Potentials:
 
     @cached_property
     def _multigrid(self) -> LinearSolver:
-        stack, space, mesh = self._stack, self.space, self._mesh_state.mesh
-        matrices, size = self._energy.matrices(), space.element.dim
+        stack, space, mesh = self._stack, self.space, self._system.mesh
+        size = space.element.dim
+        matrices = self._energy.matrices().reshape(-1, size, size)
         is_free = ~self._is_fixed[space.dofs]
         held = np.flatnonzero(~is_free.all(axis=1))
         matrices[held] *= (is_free[held, :, None] & is_free[held, None, :]) | np.eye(
@@ -128,7 +156,7 @@ class Potentials:
             stretch=stretch[: space.owned],
             interpolation=csr_matrix(stack, mesh, mesh.vertex_map.size_local, csr),
             on_vertices=assembled_matrix(stack, mesh, mesh.vertex_map, mesh.cells, on_corners),
-            ends=self._mesh_state.edge_ends,
+            ends=self._system.state.edge_ends,
             has_contrast=True,
         )
         cycle = Multigrid(stack, mesh, fine)
@@ -137,7 +165,7 @@ class Potentials:
         return solver
 
 
-def _descend(
+def descend(
     space: Lagrange,
     energy: Energy,
     dofs: np.ndarray,
@@ -146,7 +174,17 @@ def _descend(
     remaining: float,
     worth: float,
 ) -> np.ndarray:
-    """Conjugate gradient steps on the squared distance, for as long as they pay."""
+    """Conjugate gradient steps on the squared distance, for as long as they pay.
+
+    Args:
+        space: The space of s.
+        energy: The energy.
+        dofs: The coefficients of each of its cells.
+        residual: That of the equations for the best s.
+        precondition: From a residual to a change, which is zero where s is fixed.
+        remaining: The squared distance.
+        worth: The share of it that a step must gain for another to follow.
+    """
     change, direction, previous = np.zeros(space.size), np.zeros(space.size), 1.0
     for _ in range(_MAX_STEPS):
         descent = precondition(residual)
@@ -157,50 +195,9 @@ def _descend(
         if (curvature := space.dot(direction, product)) <= 0 or slope <= 0:
             break
         change += slope / curvature * direction
-        residual -= slope / curvature * product
+        residual = residual - slope / curvature * product
         previous, gain = slope, slope**2 / curvature
         remaining -= gain
         if not 0 < worth * remaining < gain:
             break
     return change
-
-
-def lifting_energies(space: Lagrange, samples: Samples, s: np.ndarray) -> np.ndarray:
-    """In each owned cell the energy of a lifting of g_D − s. Collective."""
-    mesh, squares = space.mesh, np.zeros(space.mesh.num_owned)
-    if samples.dirichlet_nodes is None:
-        return squares
-    fine = Lagrange(mesh, samples.elements.boundary_degree)
-    is_fixed, data = fine.dirichlet_values(samples)
-    cells = np.flatnonzero(is_fixed[fine.dofs].any(axis=1))
-    dofs = fine.dofs[cells]
-    values = s[cells] @ basis(space.element, fine.element.basix_element.points).T
-    lifting = np.where(is_fixed[dofs], data[dofs] - values, 0.0)
-    energy = Energy(mesh, _flattened(samples), cells, fine.element.degree)
-
-    # A few steps spread the lifting from the boundary nodes over the cells that it has.
-    outside = np.delete(fine.dofs, cells, axis=0)
-    is_free = ~is_fixed & (fine.add_up(outside, np.ones(1)) == 0)
-    diagonal = fine.add_up(dofs, energy.diagonals())
-    scaling = np.divide(1, diagonal, out=np.zeros(fine.size), where=is_free)
-    w = fine.add_up(dofs, lifting) / np.maximum(fine.add_up(dofs, np.ones(1)), 1)
-    residual = -fine.share(energy.times(dofs, w))
-    w += _descend(
-        fine, energy, dofs, residual, scaling.__mul__, -fine.dot(w, residual), _WORTH_A_STEP
-    )
-    squares[cells] = energy.squares(None, w[dofs])
-    return squares
-
-
-def _flattened(samples: Samples) -> Samples:
-    """Bounds of the coefficients, with which an exact rule can integrate a high degree."""
-    (slots, h), c, resistance = samples.robin, samples.reaction, samples.resistance
-    if resistance.shape[1] > 1:
-        resistance = 1 / largest_eigenvalue_bounds(invert(resistance)[0]).max(axis=1)[:, None, None]
-    return replace(
-        samples,
-        resistance=resistance,
-        reaction=None if c is None else c.max(axis=1, keepdims=True),
-        robin=OnFacets(slots, h.max(axis=1, keepdims=True)),
-        body_force=None,
-    )

@@ -1,79 +1,65 @@
-"""What a flux leaves of the source and of the Neumann data."""
-
-from typing import NamedTuple
+"""What a flux leaves unbalanced, in the cells and on the boundary."""
 
 import numpy as np
 
-from dolfinx_amfem.fem.reference import basis, projection, quadrature
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.poisson.samples import Discrete
-from dolfinx_amfem.problems.poisson.solvers.total_flow import flows_through_parts
-from dolfinx_amfem.problems.poisson.traces import normal_fluxes
+from dolfinx_amfem.fem.reference import Quadrature, basis, quadrature
+from dolfinx_amfem.fem.tabulated import Rows, by_variation
+from dolfinx_amfem.problems.poisson.load import Discrete
+from dolfinx_amfem.problems.poisson.system import System
+from dolfinx_amfem.problems.poisson.traces import traces
 
 
-class Split(NamedTuple):
-    """A function on cells or facets of some sizes: its means, and the rest at quadrature points."""
+class Defect:
+    """source − uptake u_h − div σ_h in the cells, and outflows − σ_h·n on the boundary. Collective.
 
-    sizes: np.ndarray
-    means: np.ndarray
-    rest: np.ndarray
-    weights: np.ndarray
-
-    def select(self, rows: np.ndarray | slice) -> "Split":
-        """The function on some of its cells or facets."""
-        return Split(self.sizes[rows], self.means[rows], self.rest[rows], self.weights)
-
-    def norms(self, less: np.ndarray | float = 0.0) -> np.ndarray:
-        """The L² norms of the rest."""
-        return np.sqrt(self.sizes * ((self.rest - less) ** 2 @ self.weights))
-
-
-class Defect(NamedTuple):
-    """f − c u_h − div σ_h on all cells, and g_N − σ_h·n on the Neumann slots.
+    On an open facet the film takes up all that the trace space holds of the latter. On a part only
+    its integral counts, and on other held facets nothing.
 
     Attributes:
-        of_parts: What each total flow lacks.
-        is_sampled: Whether the data varies within cells or facets, so that both use its rules.
-        to_rule: From the points of `in_cells` to those of the data's rule.
+        means: Its mean in each owned and ghost cell.
+        norms: The L² norm of the rest.
+        facet_means: Its mean on each boundary facet.
+        facet_rest: The rest, at the points of the quadrature.
+        varies: The cells that have data which varies, in them or on their facets.
     """
 
-    in_cells: Split
-    on_facets: Split
-    of_parts: np.ndarray
-    is_sampled: bool
-    to_rule: np.ndarray
+    def __init__(self, system: System, solution: Discrete) -> None:
+        self._system, self._solution = system, solution
+        elements, load, volumes = system.elements, solution.load, system.mesh.geometry.volumes
+        self.means, self.norms = np.zeros((2, len(volumes)))
+        self.varies = np.zeros(len(volumes), bool)
+        for _, cells, varies, (f, c) in by_variation(slice(None), load.source, system.uptake):
+            rule = (
+                elements.cell_rule if varies else quadrature(elements.dim, 2 * elements.degree - 2)
+            )
+            self.means[cells], rest = self._split(cells, f, c, rule)
+            self.norms[cells] = np.sqrt(volumes[cells] * (rest**2 @ rule.weights))
+            self.varies[cells] = varies
+        self.varies[system.cells[load.outflows.varying]] = True
 
+        given, on_facet, weights = load.outflows.at(), traces(elements), elements.facet_rule.weights
+        left, rows = given - system.normal_flux(solution.flux), system.is_open
+        changes = given[rows] - given[rows, :1]
+        left[rows] = changes - changes @ on_facet.coefficients @ on_facet.values.T
+        lacking = system.by_part(left @ weights) / np.maximum(system.by_part(1.0), 1e-300)
+        left[system.is_held] = np.append(lacking, 0.0)[system.parts[system.is_held], None]
+        self.facet_means = left @ weights
+        self.facet_rest = (left - self.facet_means[:, None]) * ~system.is_held[:, None]
 
-def defect(mesh: OrderedMesh, solution: Discrete) -> Defect:
-    """What a solution leaves. Collective."""
-    samples, flux, potential = solution
-    elements, (slots, values), c = samples.elements, samples.neumann, samples.reaction
-    is_sampled = max(samples.source.shape[1], 1 if c is None else c.shape[1]) > 1
-    is_sampled |= bool((values != values[:, :1]).any())
-    points, weights = quadrature(
-        mesh.dim, elements.data_degree if is_sampled else 2 * elements.degree - 2
-    )
-    derivatives, table = (
-        elements.flux.basix_element.tabulate(1, points)[1:],
-        basis(elements.potential, points),
-    )
-    left = samples.source - flux @ np.einsum("aqia->iq", derivatives) / mesh.determinants[:, None]
-    if c is not None:
-        left -= c * (potential @ table.T)
-    to_rule = projection(table, weights) @ basis(elements.potential, samples.cell_rule.points).T
-    return Defect(
-        _split(mesh.volumes, left, weights),
-        _split(
-            mesh.facet_geometry(slots)[0],
-            values - normal_fluxes(mesh, samples, slots, flux),
-            samples.facet_rule.weights,
-        ),
-        samples.total_flows - flows_through_parts(mesh, samples, flux),
-        is_sampled,
-        np.eye(len(points)) if is_sampled else to_rule,
-    )
+    def rest(self, cells: np.ndarray) -> np.ndarray:
+        """The rest in some cells, at the points of the data's quadrature."""
+        f, c = self._solution.load.source.at(cells), self._system.uptake.at(cells)
+        return self._split(cells, f, c, self._system.elements.cell_rule)[1]
 
-
-def _split(sizes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Split:
-    means = values @ weights
-    return Split(sizes, means, values - means[:, None], weights)
+    def _split(
+        self, cells: Rows, f: np.ndarray, c: np.ndarray, rule: Quadrature
+    ) -> tuple[np.ndarray, np.ndarray]:
+        elements, geometry = self._system.elements, self._system.mesh.geometry
+        divergences = np.einsum(
+            "aqia->iq", elements.flux.basix_element.tabulate(1, rule.points)[1:]
+        )
+        left = f - self._solution.flux[cells] @ divergences / geometry.determinants[cells, None]
+        if c.any():
+            left -= c * (self._solution.potential[cells] @ basis(elements.potential, rule.points).T)
+        means = left @ rule.weights
+        return means, left - means[:, None]

@@ -7,12 +7,11 @@ from dolfinx import fem
 
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise, root_of_sum
-from dolfinx_amfem.mesh.domain import state_of
-from dolfinx_amfem.problems.poisson.doubts import with_extreme_permeability
-from dolfinx_amfem.problems.poisson.solution import Solution, check_solution
+from dolfinx_amfem.mesh.polygons import describe_polygons
+from dolfinx_amfem.problems.poisson.solution import Solution, discrete_of, operator_of
+from dolfinx_amfem.problems.poisson.system import System
 
-from .conforming import Potentials
-from .hypercircle import check_boundedness, hypercircle
+from .hypercircle import Hypercircles, check_boundedness
 
 
 @shelvable
@@ -24,11 +23,13 @@ class ErrorBound:
         value: The bound.
         squared: A DG0 function whose values sum to its square.
         is_guaranteed: False on a curved domain, whose geometry is only estimated.
+        assumptions: What it takes on trust.
     """
 
     value: float
     squared: fem.Function
     is_guaranteed: bool = True
+    assumptions: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<ErrorBound: {self.value:.4e}>"
@@ -57,17 +58,22 @@ def error_bound(solution: Solution, *, sharp: bool | None = None) -> ErrorBound:
         sharp: Find the best conforming potential by multigrid, not by a few cheap steps. By default
             that is done under a contrast of more than 1,000, and on very stretched cells.
     """
-    check_solution(solution)
-    domain, samples, state = solution.domain, solution._samples, state_of(solution.domain)
-    check_boundedness(state.mesh, samples)
-    with ExitStack() as stack:
-        potentials = Potentials(
-            stack, state, with_extreme_permeability(samples, greatest=True), sharp
-        )
-        circle = hypercircle(state, solution._discrete(), potentials)
-    squares = circle.gaps + circle.defects
+    with operator_of(solution) as operator, ExitStack() as stack:
+        system, found = operator.system, discrete_of(solution)
+        check_boundedness(system, found.load)
+        circles = Hypercircles(stack, operator, sharp)
+        circle = circles.repaired(circles.around(found))
+    domain, squares = system.domain, circle.gaps + circle.defects
     return ErrorBound(
         root_of_sum(domain, squares),
         cellwise(domain, squares, "bound_squared"),
-        not state.projections,
+        not system.state.projections,
+        assumptions_of(system),
     )
+
+
+def assumptions_of(system: System) -> tuple[str, ...]:
+    """What the bounds of a system's solutions take on trust. Collective."""
+    if system.polygons is None:
+        system.polygons = describe_polygons(system.state)
+    return (*system.assumptions, *system.state.assumptions, *system.polygons)

@@ -1,152 +1,159 @@
 """The two parts of the error after Prager and Synge, each with a bound that has no constant.
 
-The squared error is the squared distance of the solution from the potentials that meet the
-Dirichlet data, plus the squared dual norm of what it leaves of the source and of the outflows.
+In the terms of energy.py, let E be the fields of the exact solution. H − E is the sum of two
+orthogonal parts. One is the distance of H from the fields of all potentials that meet the held
+values, so any one such potential bounds it: that is the *gap*. The other is the dual norm of what H
+leaves unbalanced, so the energy of any flux that carries that off bounds it: that is the *defect*.
 """
 
-from dataclasses import replace
+from contextlib import ExitStack
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_amfem.core.matrices import largest_eigenvalue_bounds
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.linear import SolveError
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.mesh.state import State
-from dolfinx_amfem.problems.poisson.boundary import explain_jump, find_jump
-from dolfinx_amfem.problems.poisson.doubts import (
-    Doubts,
-    find_doubts,
-    spread_of_permeability,
-    with_extreme_permeability,
+from dolfinx_amfem.problems.poisson.energy import Energy
+from dolfinx_amfem.problems.poisson.floating import (
+    balanced,
+    connected_cells,
+    most_permeable_cells,
+    strongest,
 )
-from dolfinx_amfem.problems.poisson.samples import Discrete, Samples
-from dolfinx_amfem.problems.poisson.solvers.floating import most_permeable_cells, without_excess
-from dolfinx_amfem.problems.poisson.solvers.solve import solve_again
+from dolfinx_amfem.problems.poisson.jumps import find_flaw
+from dolfinx_amfem.problems.poisson.load import Discrete, Doubts, Fields, Load
+from dolfinx_amfem.problems.poisson.solvers.operator import Operator
+from dolfinx_amfem.problems.poisson.system import System
 
-from .conforming import Potentials, lifting_energies
-from .defect import Defect, defect
-from .energy import Energy
-from .oscillation import squared_oscillation
+from .conforming import Potentials
+from .defect import Defect
+from .lifting import lifting_energies
+from .oscillation import Poincare, squared_oscillation
 
-# What rounding leaves unbalanced is not worth a solve. It enters as this multiple of the energy
-# that it would have in the least permeable material, if that is a negligible share of the bound.
-_SAFETY, _NEGLIGIBLE = 100, 0.01
+# No work is spent on sharpening a term that adds less than this share to a bound.
+NEGLIGIBLE = 0.01
 
 
 class Hypercircle(NamedTuple):
-    """A solution, a conforming potential near it, and squares for each owned cell.
+    """A solution with a conforming potential near it. The arrays cover the owned cells.
 
     Attributes:
-        solution: The solution.
-        energy: The distance, with the greatest K that the data may have.
-        s: The rows of the potential.
-        gaps: Upper bounds of the squared distance, with the lifting and all doubts.
-        lifting: The energy of a lifting of g_D − s.
-        defects: Their sum bounds the squared dual norm.
-        left: What it is the dual norm of.
+        fields: The two.
+        squares: ‖H‖², ‖S‖² and ‖D‖², in three rows.
         doubts: What the samples miss.
+        shifts: The energy norm of what S lacks: a lifting of the held values, and `doubts.drive`.
+        gaps: Their sum bounds the squared gap.
+        defects: Their sum bounds the squared defect; but before `repaired`, not that of the means.
+        left: What the solution leaves unbalanced.
     """
 
-    solution: Discrete
-    energy: Energy
-    s: np.ndarray
+    fields: Fields
+    squares: np.ndarray
+    doubts: Doubts
+    shifts: np.ndarray
     gaps: np.ndarray
-    lifting: np.ndarray
     defects: np.ndarray
     left: Defect
-    doubts: Doubts
 
 
-def check_boundedness(mesh: OrderedMesh, samples: Samples) -> None:
-    """Refuse data for which there is no bound, or none that is written. Collective."""
-    samples.require_known(
-        {"reaction", "body_force", "robin", "total_flow", "point_sources"}, "The guaranteed bound"
-    )
-    if where := find_jump(mesh, samples):
-        raise ValueError(explain_jump(where))
-    if samples.dirichlet_nodes is not None and anywhere(
-        mesh.comm, ~np.isfinite(samples.dirichlet_nodes)
-    ):
+def check_boundedness(system: System, load: Load) -> None:
+    """Refuse data for which there is no bound. Collective."""
+    if flaw := find_flaw(system, load):
+        raise ValueError(flaw)
+    nodes = load.nodes
+    if nodes is not None and anywhere(system.mesh.comm, ~np.isfinite(nodes[system.is_held])):
         raise ValueError(
             "dirichlet is not finite at a vertex or an edge of the mesh, where a bound needs its "
             "value. Give finite values."
         )
 
 
-def hypercircle(state: State, solution: Discrete, potentials: Potentials) -> Hypercircle:
-    """Bound both parts. Collective."""
-    mesh, samples, owned = state.mesh, solution.samples, slice(state.mesh.num_owned)
-    greatest = with_extreme_permeability(samples, greatest=True)
-    energy = Energy(mesh, greatest)
-    s = potentials.fit(solution, energy)
-    gaps, doubts = energy.squares(solution, s), find_doubts(mesh, solution)
-    if samples.k_ceiling is not None:
-        gaps += spread_of_permeability(mesh, samples) * energy.distance.squares(solution.flux, None)
-    lifting = lifting_energies(potentials.space, greatest, s)
-    gaps = (np.sqrt(gaps) + np.sqrt(lifting) + np.sqrt((doubts.loads + doubts.slivers)[owned])) ** 2
+class Hypercircles:
+    """Bounds the errors of any solutions of one operator. Its methods are collective.
 
-    least, left = with_extreme_permeability(samples, greatest=False), defect(mesh, solution)
-    local = squared_oscillation(mesh, least, left, doubts.rest, _NEGLIGIBLE * gaps)
-    repair = _repair(
-        state, least, left, doubts.inflow, mesh.comm.allreduce((gaps + local).sum()) ** 0.5
-    )
-    # (a + b)² as a sum over the cells, of a² (a + b) / a and b² (a + b) / b.
-    a, b = (mesh.comm.allreduce(part.sum()) ** 0.5 for part in (local, repair))
-    defects = (a + b) * (local / (a or 1) + repair / (b or 1))
-    return Hypercircle(solution, energy, s, gaps, lifting, defects, left, doubts)
+    Args:
+        stack: Destroys its PETSc objects.
+        operator: The operator.
+        sharp: As for `error_bound`.
+    """
 
+    def __init__(self, stack: ExitStack, operator: Operator, sharp: bool | None) -> None:
+        self.system, self._operator = operator.system, operator
+        self.energy = Energy(self.system)
+        self._potentials = Potentials(stack, self.system, self.energy, sharp)
+        self._poincare = Poincare(self.system)
 
-def _repair(
-    state: State, samples: Samples, left: Defect, inflow: np.ndarray, bound: float
-) -> np.ndarray:
-    """By owned cell, the energy of a flux that carries off the means and the doubtful inflow."""
-    mesh, owned, slots = state.mesh, slice(state.mesh.num_owned), samples.neumann.slots
-    leaks = np.abs(left.in_cells.means) * mesh.volumes + inflow
-    leaks += mesh.by_cell(slots, np.abs(left.on_facets.means) * left.on_facets.sizes)
-    k_min = mesh.comm.allreduce(samples.k_min.min(initial=np.inf), MPI.MIN)
-    conductances = np.minimum(
-        k_min * mesh.volumes ** (1 - 2 / mesh.dim), _weak_anchors(mesh, samples)
-    )
-    rough = (_SAFETY * leaks / np.sqrt(conductances))[owned]
-    if len(left.of_parts):
-        beside = mesh.by_cell(samples.dirichlet.slots, samples.parts >= 0)
-        rough += (_SAFETY * np.abs(left.of_parts).sum() * beside / np.sqrt(conductances))[
-            owned
-        ] / mesh.comm.allreduce(beside[owned].sum())
-    if (energy := mesh.comm.allreduce(rough.sum())) <= _NEGLIGIBLE * bound:
-        return energy * rough
+    def around(self, solution: Discrete) -> Hypercircle:
+        """Bound the gap, and the defect less its means."""
+        system, owned = self.system, slice(self.system.mesh.num_owned)
+        fields = self._potentials.fit(solution)
+        squares, doubts = self.energy.examine(fields)
+        shifts = np.sqrt(lifting_energies(system, fields)) + doubts.drive[owned]
+        gaps = (np.sqrt(squares[2] + doubts.excess[owned]) + shifts) ** 2
+        left = Defect(system, solution)
+        local = squared_oscillation(system, self._poincare, left, doubts, NEGLIGIBLE * gaps)
+        return Hypercircle(fields, squares, doubts, shifts, gaps, local, left)
 
-    if anywhere(mesh.comm, inflow):
-        # No choice of signs takes more energy than that in which all flows in, and to one sink.
-        means = replace(
-            samples.unloaded(),
-            source=(leaks / mesh.volumes)[:, None],
-            total_flows=-np.abs(left.of_parts),
+    def leaks(self, circle: Hypercircle) -> np.ndarray:
+        """By owned cell, the most that the means of the defect and the doubts may bring in."""
+        system, left = self.system, circle.left
+        leaks = np.abs(left.means) * system.mesh.geometry.volumes + circle.doubts.inflow
+        leaks += system.by_cell(np.abs(left.facet_means) * system.areas)
+        return leaks[: system.mesh.num_owned]
+
+    def repaired(self, circle: Hypercircle) -> Hypercircle:
+        """The circle with the energy of a flux that carries off the means of the defect too."""
+        comm, leaks = self.system.mesh.comm, self.leaks(circle)
+        leak, bound = (
+            comm.allreduce(leaks.sum()),
+            comm.allreduce((circle.gaps + circle.defects).sum()),
         )
-        means = without_excess(mesh, means, most_permeable_cells(mesh, means))
-    else:
-        means = replace(
-            samples.unloaded(),
-            source=left.in_cells.means[:, None],
-            neumann=samples.neumann.filled(left.on_facets.means),
-            total_flows=left.of_parts,
-        )
-        means = without_excess(mesh, means)
-    try:
-        return Energy(mesh, means).own_squares(solve_again(state, means))
-    except SolveError:  # at the limit of floating point, where the rough figure is still safe
-        return energy * rough
+        energy = leak**2 * self._longest_path() if leak else 0.0
+        repair = energy * leaks / (leak or 1)
+        if energy > NEGLIGIBLE**2 * bound:
+            try:
+                repair = self._repair(circle, leak)
+            except (
+                SolveError
+            ):  # at the limit of floating point; the rough figure holds all the same
+                pass
+        # (a + b)² as a sum over the cells, of a² (a + b) / a and b² (a + b) / b.
+        a, b = (comm.allreduce(part.sum()) ** 0.5 for part in (circle.defects, repair))
+        return circle._replace(defects=(a + b) * (circle.defects / (a or 1) + repair / (b or 1)))
 
+    def _longest_path(self) -> float:
+        """A bound of the energy with which leaks that sum to one in size can be carried off.
 
-def _weak_anchors(mesh: OrderedMesh, samples: Samples) -> float:
-    """The conductance to the outside of reaction and Robin facets, unless it is surely larger."""
-    if not samples.terms & {"reaction", "robin"}:
-        return np.inf
-    conductance = samples.on_facets(mesh, samples.robin).sum()
-    if samples.reaction is not None:
-        conductance += samples.in_cells(mesh, samples.reaction).sum()
-    is_held = anywhere(mesh.comm, samples.parts < 0)
-    return np.inf if is_held else mesh.comm.allreduce(conductance) or np.inf
+        Lead each along a tree of the cells to the strongest anchor of its component. The lowest
+        Raviart–Thomas flux does that in a cell T with flows of at most 2 in all through its facets,
+        each of which brings at most h / (dim |T|) times its size.
+        """
+        system, geometry = self.system, self.system.mesh.geometry
+        R = largest_eigenvalue_bounds(system.medium.felt_resistance)
+        steps = 4 * R * geometry.diameters**2 / (geometry.dim**2 * geometry.volumes)
+        resistance = system.mesh.comm.allreduce(steps[: system.mesh.num_owned].sum())
+        if anywhere(system.mesh.comm, system.anchors[np.isfinite(system.anchors)]):
+            anchors = strongest(system, connected_cells(system), system.anchors)
+            resistance += 1 / anchors[anchors > 0].min()
+        return resistance
+
+    def _repair(self, circle: Hypercircle, leak: float) -> np.ndarray:
+        """The energy, by owned cell, of the discrete flux for the means of the defect."""
+        system, left, mesh = self.system, circle.left, self.system.mesh
+        owned, volumes, sinks = slice(mesh.num_owned), mesh.geometry.volumes, None
+        source, outflows = left.means, left.facet_means
+        if anywhere(mesh.comm, circle.doubts.inflow[owned]):
+            # |v| has the energy of v, so no choice of signs takes more than that in which all flows
+            # in. Where the potential floats, v is counted from its mean in one cell, the sink.
+            source = np.abs(source) + mesh.with_ghosts(circle.doubts.inflow[owned]) / volumes
+            outflows, sinks = -np.abs(outflows), most_permeable_cells(system)
+        load = system.load(source=system.in_cells(source), outflows=system.on_boundary(outflows))
+        if sinks is not None:
+            load.doubts.rest[sinks] = leak / np.sqrt(volumes[sinks])
+        solution = self._operator.solve_exactly(balanced(system, load, sinks))
+        # This flux has doubts in its turn, and they need a repair that is so many times as large.
+        squares, doubts = self.energy.examine(Fields(solution))
+        again = min(mesh.comm.allreduce(doubts.inflow[owned].sum()) / leak, 0.9)
+        roots = np.sqrt(squares[0] + doubts.excess[owned]) + self._poincare.of_doubts(doubts)[owned]
+        return (roots / (1 - again)) ** 2

@@ -1,91 +1,124 @@
-"""The residual indicators of Holst, Li, Mihalik and Szypowski as UFL, extended to Darcy flow."""
+"""The symbols that residual indicators are written in, and their assembly on arrays."""
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
 import ufl
-from ufl import avg, curl, dot, dS, ds, dx, grad, inner, jump, min_value, sqrt
+from ufl import dot, dS, ds, sqrt
 
-from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, placeholder
-from dolfinx_amfem.fem.reference import element, sample_element
-from dolfinx_amfem.problems.poisson.problem import Elements
-
-
-def boundary_element(elements: Elements) -> Any:
-    """Holds boundary data, as the trace of a polynomial on the cell."""
-    return element("DG", elements.dim, elements.degree + 2)
-
-
-def gradient_element(elements: Elements, shape: bool = True) -> Any:
-    """Holds K⁻¹σ_h − b where those vary: its projection has a curl and traces."""
-    return element("DG", elements.dim, elements.degree, (elements.dim,) if shape else None)
+from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, integrate, placeholder
+from dolfinx_amfem.fem.reference import barycentric, basis, element, projection
+from dolfinx_amfem.problems.poisson.elements import Elements
+from dolfinx_amfem.problems.poisson.load import Discrete
+from dolfinx_amfem.problems.poisson.system import System
 
 
 @cache
-class Indicators:
-    """The terms of η_T² as forms on DG0: the paper's, in the coordinates in which K is 1.
+class Symbols:
+    """The paper's quantities, in the coordinates in which K is 1.
 
-    There a cell has the size h/√k, where k is the geometric mean of K's eigenvalues, and the
-    normal n has the length √(n·Kn).
+    Args:
+        elements: The elements.
+        is_tensor: Whether K is a matrix.
+        is_forced: Whether there is a body force.
+        varies: Whether one of the two varies within a cell.
 
     Attributes:
-        given: The coefficients by name. "transfer" is the h of a Robin facet, and infinite on a
-            Dirichlet facet; "g" is the potential on either, or the Neumann data.
+        T: The DG0 test function, which picks a cell.
+        h: The paper's h_T, the root of the cell's measure.
+        k: The geometric mean of K's eigenvalues.
+        size: h in those coordinates.
+        across: The length of the normal n there.
+        w: K⁻¹σ_h − b, which is −∇u for the exact flux. Where it is no polynomial, its projection.
+        g: The data of a boundary facet, as the trace of a polynomial on its cell.
+        transfer: The h of a film on that facet; infinite if it is held.
+        inside: The measure of interior facets, as `outside` is that of the boundary.
     """
 
     def __init__(self, elements: Elements, is_tensor: bool, is_forced: bool, varies: bool) -> None:
-        dim = elements.dim
-        n, constant = ufl.FacetNormal(abstract_mesh(dim)), element("DG", dim, 0)
-        T = ufl.TestFunction(abstract_space(constant))
-        of_K = element("DG", dim, 0, (dim, dim)) if is_tensor else constant
-        spaces = {
-            "sigma": elements.flux,
-            "u": elements.potential,
-            "w": gradient_element(elements),
-            "b": element("DG", dim, 0, (dim,)),
-            "f": sample_element(dim, elements.data_degree),
-            "f_h": elements.potential,
-            "g": boundary_element(elements),
-            "K": of_K,
-            "K_inv": of_K,
-            **dict.fromkeys(("h", "k", "c", "transfer", "reach"), constant),
+        self.elements, self.is_tensor, self.degree = elements, is_tensor, elements.degree
+        dim, self.constant = elements.dim, element("DG", elements.dim, 0)
+        self.n = ufl.FacetNormal(abstract_mesh(dim))
+        self.T = ufl.TestFunction(abstract_space(self.constant))
+        of_K = element("DG", dim, 0, (dim, dim)) if is_tensor else self.constant
+        self.sigma, self.u = placeholder(elements.flux), placeholder(elements.potential)
+        self.K, self.K_inv = placeholder(of_K), placeholder(of_K)
+        self.b = placeholder(element("DG", dim, 0, (dim,)))
+        self.g = placeholder(element("DG", dim, self.degree + 2))
+        self.h, self.k, self.transfer = (placeholder(self.constant) for _ in range(3))
+        self.w = self.K_inv * self.sigma - self.b if is_forced else self.K_inv * self.sigma
+        if varies:
+            self.w = placeholder(element("DG", dim, self.degree, (dim,)))
+        self.size = self.h / sqrt(self.k)
+        self.across = sqrt(dot(self.n, self.K * self.n)) if is_tensor else sqrt(self.K)
+        self.inside, self.outside = dS(degree=2 * self.degree), ds(degree=2 * self.degree + 4)
+
+
+class Indicators:
+    """The three squared indicators of a solution while they are summed. Its methods are collective.
+
+    Attributes:
+        values: A row for each cell, for the coefficients of the forms.
+        jumps: For each owned cell, like `curls` and `oscillation`.
+    """
+
+    def __init__(self, system: System, solution: Discrete, varies: bool) -> None:
+        self.system, self.solution = system, solution
+        mesh, medium, force = system.mesh, system.medium, solution.load.force
+        is_tensor, volumes = medium.resistance.means.shape[1] > 1, mesh.geometry.volumes
+        self.symbols = s = Symbols(system.elements, is_tensor, force is not None, varies)
+        self.values: dict[ufl.Coefficient, Any] = {
+            s.sigma: solution.flux,
+            s.u: solution.potential,
+            s.K: medium.permeability.means,
+            s.K_inv: medium.resistance.means,
+            s.b: force and force.means,
+            s.h: np.sqrt(volumes) if mesh.dim == 2 else np.cbrt(volumes),
+            s.k: medium.k_mean,
         }
-        self.given = {name: placeholder(space) for name, space in spaces.items()}
-        sigma, u, w, b, f, f_h, g, K, K_inv, h, k, c, transfer, reach = self.given.values()
-        if not varies:
-            w = K_inv * sigma - b if is_forced else K_inv * sigma
-        size, across = h / sqrt(k), sqrt(dot(n, K * n)) if is_tensor else sqrt(K)
+        self.jumps, self.curls, self.oscillation = np.zeros((3, mesh.num_owned))
 
-        def tangential(v: Any, n: Any, K: Any, k: Any) -> Any:
-            """K |v × n|² for scalar K."""
-            if not is_tensor:
-                return K * inner(v - dot(v, n) * n, v - dot(v, n) * n)
-            along = v - dot(v, K * n) / dot(n, K * n) * n
-            return sqrt(dot(n, K * n) / k) * dot(along, K * along)
+    def in_cells(self, form: ufl.Form) -> np.ndarray:
+        """A form's value on each owned cell."""
+        mesh = self.system.mesh
+        return self._assemble(form, (mesh.dim + 1) * np.arange(mesh.num_owned, dtype=np.int32), {})
 
-        sides = [tangential(jump(w), n(side), K(side), k(side)) for side in "+-"]
-        curl_squared = (
-            k**2 * dot(curl(w), K_inv * curl(w)) if is_tensor and dim == 3 else k * curl(w) ** 2
+    def across_facets(self, form: ufl.Form) -> np.ndarray:
+        """The same for a form on the interior facets."""
+        slots = self.system.mesh.geometry.facet_slots
+        return self._assemble(form, slots.compress(slots[:, 0] != slots[:, 1], axis=0), {})
+
+    def on_boundary(self, form: ufl.Form, rows: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """The same for a form on some boundary facets, with g at their quadrature points."""
+        system, s = self.system, self.symbols
+        slots, lifted = system.slots[rows], np.empty((len(rows), s.g.ufl_element().dim))
+        for facet in range(system.mesh.dim + 1):
+            chosen = slots % (system.mesh.dim + 1) == facet
+            lifted[chosen] = g[chosen] @ _lifting(system.elements, facet)
+        transfers = np.where(system.is_held[rows], np.inf, system.transfers.means[rows])
+        return self._assemble(form, slots, {s.g: lifted, s.transfer: transfers})
+
+    @cached_property
+    def boundary_potentials(self) -> tuple[np.ndarray, np.ndarray]:
+        """The held and the open facets, and the potential that the solution has on them."""
+        system, solution = self.system, self.solution
+        rows = np.flatnonzero(system.is_held | system.is_open)
+        given = solution.load.potentials.at(rows) + solution.rises[rows, None]
+        return rows, given + system.drops(solution)[rows]
+
+    def _assemble(self, form: ufl.Form, slots: np.ndarray, per_slot: Any) -> np.ndarray:
+        mesh, geometry = self.system.mesh, self.system.mesh.geometry
+        values = integrate(
+            mesh.comm, form, (geometry.nodes, geometry.x), slots, self.values, per_slot
         )
-        inside, outside = (
-            dS(degree=2 * elements.degree),
-            ds(degree=2 * elements.degree + 4),
-        )
-        held = min_value(1, transfer * size / across)
+        return mesh.by_cell(slots.ravel(), values.ravel())[: mesh.num_owned]
 
-        self.interior = 2 * avg(h * T) * min_value(*sides) * inside
-        self.boundary = held * h * tangential(w + grad(g), n, K, k) * T * outside
-        self.curl = h**2 * curl_squared * T * dx
-        self.source = reach**2 * (f - f_h) ** 2 * T * dx
-        self.neumann = size / across * (g - dot(sigma, n)) ** 2 * T * outside
 
-        # A reaction makes u_h count too. Its jumps are mended within a cell, or a thinner layer.
-        layer = min_value(c * size, sqrt(c)) * across
-        self.reaction = (
-            min_value(c * size**2, 1)
-            * dot(w + grad(u), K * (w + grad(u)))
-            * T
-            * dx(degree=2 * elements.degree)
-        )
-        self.reaction_interior = avg(T) * min_value(layer("+"), layer("-")) * jump(u) ** 2 * inside
-        self.reaction_boundary = min_value(layer, transfer) * (u - g) ** 2 * T * outside
+@cache
+def _lifting(elements: Elements, facet: int) -> np.ndarray:
+    """From values on a facet to a polynomial on the cell whose trace is their projection."""
+    lifted, on_facet = (element("DG", elements.dim - i, elements.degree + 2) for i in (0, 1))
+    points, weights = elements.facet_rule
+    shadows = np.delete(barycentric(lifted.basix_element.points), facet, axis=1)[:, 1:]
+    return projection(basis(on_facet, points), weights) @ basis(on_facet, shadows.copy()).T

@@ -11,65 +11,60 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_amfem.fem.reference import basis, projection, quadrature
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.poisson.problem import Elements
-from dolfinx_amfem.problems.poisson.samples import Samples
-from dolfinx_amfem.problems.poisson.traces import facet_entries, traces
+from dolfinx_amfem.problems.poisson.elements import Elements
+from dolfinx_amfem.problems.poisson.load import Doubts
+from dolfinx_amfem.problems.poisson.system import System
+from dolfinx_amfem.problems.poisson.traces import flux_entries, traces
 
 from .defect import Defect
 
 _EXTRA_DEGREES = 2
 
 
-def largest_resistance(samples: Samples) -> np.ndarray:
-    """One K⁻¹ for each cell, as (cells, 1, 1 or dim²), that no K⁻¹ in the cell exceeds."""
-    resistance = samples.resistance
-    if resistance.shape[1] == 1 or resistance.shape[2] == 1:
-        return resistance.max(axis=1, keepdims=True)
-    mean = resistance.mean(axis=1, keepdims=True)
-    spread = np.linalg.norm(resistance - mean, axis=2).max(axis=1)
-    return mean + spread[:, None, None] * np.eye(samples.elements.dim).ravel()
+class Poincare:
+    """Bounds of dual norms in each cell, from Payne and Weinberger's constant of a convex set.
+
+    With v̄ the mean of v and h the diameter in the metric of K⁻¹, ‖v − v̄‖ ≤ h/π ‖√K ∇v‖. Where the
+    uptake is at least c, also ‖v − v̄‖ ≤ ‖√c v‖/√c.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._plain = system.mesh.geometry.extents(system.medium.largest_resistance)[0] / math.pi
+        self._reach = 1 / np.maximum(1 / self._plain, np.sqrt(system.least_uptake))
+
+    def of_doubts(self, doubts: Doubts) -> np.ndarray:
+        """That of the sources of mean zero that may be missing."""
+        return self._reach * doubts.rest + self._plain * doubts.crossing
+
+    def of_defect(self, norms: np.ndarray, on_facets: np.ndarray) -> np.ndarray:
+        """That of a source with these norms, and a boundary flux with these values."""
+        system, flows = self._system, Doubts.none(len(norms))
+        sizes = np.sqrt(on_facets**2 @ system.elements.facet_rule.weights)
+        system.doubt_flows(flows, np.arange(len(sizes)), 0.0, sizes)
+        return self._reach * norms + self._plain * flows.crossing
 
 
 def squared_oscillation(
-    mesh: OrderedMesh, samples: Samples, left: Defect, unseen: np.ndarray, negligible: np.ndarray
+    system: System, poincare: Poincare, left: Defect, doubts: Doubts, negligible: np.ndarray
 ) -> np.ndarray:
-    """The squared bound on each owned cell. Those below `negligible` are not sharpened.
+    """The squared bound on each owned cell.
 
-    `unseen` holds the norms of a further source of mean zero.
+    Args:
+        system: The system.
+        poincare: Its constants.
+        left: The defect.
+        doubts: What may be missing besides.
+        negligible: For each owned cell, a square that is not worth sharpening.
     """
-    resistance, slots = largest_resistance(samples)[:, 0], samples.neumann.slots
-    diameters = mesh.extents(resistance)[0]
-    reach = diameters / math.pi
-    if samples.reaction is not None:
-        reach = 1 / np.maximum(1 / reach, np.sqrt(samples.reaction.min(axis=1)))
-
-    def poincare(in_cells: np.ndarray, on_facets: np.ndarray) -> np.ndarray:
-        """Payne and Weinberger's constant of a convex cell, and the trace identity with it."""
-        ratios = left.on_facets.sizes / mesh.volumes[slots // (mesh.dim + 1)]
-        on_facets = np.sqrt(ratios * (1 / math.pi + 2 / mesh.dim) / math.pi) * on_facets
-        return (reach * (in_cells + unseen) + diameters * mesh.by_cell(slots, on_facets))[
-            : mesh.num_owned
-        ]
-
-    bounds = poincare(left.in_cells.norms(), left.on_facets.norms())
-    cells = np.flatnonzero(bounds**2 > negligible)
-    if left.is_sampled and len(cells):
-        lifted, rest = _lift(mesh, samples, left, cells, resistance)
-        bounds[cells] = np.minimum(bounds[cells], lifted + poincare(*rest)[cells])
-    return bounds**2
-
-
-def _jacobians(mesh: OrderedMesh, cells: np.ndarray | slice) -> np.ndarray:
-    corners = mesh.x[mesh.cells[cells], : mesh.dim]
-    return (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-
-
-def _gram(mesh: OrderedMesh, resistance: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
-    """JᵀK⁻¹J."""
-    J, R = _jacobians(mesh, cells), resistance[cells]
-    RJ = R[..., None] * J if R.shape[1] == 1 else R.reshape(-1, mesh.dim, mesh.dim) @ J
-    return J.transpose(0, 2, 1) @ RJ
+    owned = slice(system.mesh.num_owned)
+    bounds = poincare.of_defect(left.norms, left.facet_rest)[owned]
+    if (cells := np.flatnonzero(left.varies[owned] & (bounds**2 > negligible))).size:
+        lifted, norms, on_facets = _lift(system, left, cells)
+        bounds[cells] = np.minimum(
+            bounds[cells], lifted + poincare.of_defect(norms, on_facets)[cells]
+        )
+    return (bounds + poincare.of_doubts(doubts)[owned]) ** 2
 
 
 class _Tables(NamedTuple):
@@ -102,27 +97,26 @@ def _tables(higher: Elements, data_degree: int) -> _Tables:
     return _Tables(potentials, divergence, masses, bubbles)
 
 
-def _lift(
-    mesh: OrderedMesh, samples: Samples, left: Defect, cells: np.ndarray, resistance: np.ndarray
-) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-    """The least energy norm of such a flux in these cells, and the norms of what it leaves."""
-    degree, slots = samples.elements.data_degree, samples.neumann.slots
-    higher = Elements("RT", samples.elements.degree + _EXTRA_DEGREES, mesh.dim)
-    tables, on_facet = _tables(higher, degree), traces(higher, degree)
-    in_cells = left.in_cells.select(cells)
+def _lift(system: System, left: Defect, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The least energy norm of such a flux in these cells, and what it leaves in cells and facets."""
+    mesh, geometry, slots = system.mesh, system.mesh.geometry, system.slots
+    degree, weights = system.elements.data_degree, system.elements.cell_rule.weights
+    higher = Elements("RT", system.elements.degree + _EXTRA_DEGREES, mesh.dim)
+    tables, on_facet, rest = _tables(higher, degree), traces(higher, degree), left.rest(cells)
 
     flux = np.zeros((len(cells), higher.flux.dim))
-    outflows = left.on_facets.rest @ on_facet.coefficients
-    chosen = np.isin(slots // (mesh.dim + 1), cells)
-    rows, columns = facet_entries(higher, slots[chosen])
-    scales = on_facet.signs[slots % (mesh.dim + 1)] * left.on_facets.sizes
+    outflows, chosen = left.facet_rest @ on_facet.coefficients, np.isin(system.cells, cells)
+    rows, columns = flux_entries(higher, slots[chosen])
+    scales = on_facet.signs[slots % (mesh.dim + 1)] * system.areas
     flux[np.searchsorted(cells, rows), columns] = (scales[:, None] * outflows)[chosen]
-    moments = in_cells.sizes[:, None] * (in_cells.rest * in_cells.weights) @ tables.potentials
+    moments = geometry.volumes[cells, None] * (rest * weights) @ tables.potentials
     inner = slice((mesh.dim + 1) * on_facet.size, None)
     solve = np.linalg.pinv(tables.divergence[:, inner], rcond=1e-10)
     flux[:, inner] = (moments - flux @ tables.divergence.T) @ solve.T
 
-    metrics = _gram(mesh, resistance, cells) / np.abs(mesh.determinants[cells, None, None])
+    J, R = geometry.jacobians(cells), system.medium.felt_resistance[cells]
+    RJ = R[..., None] * J if R.shape[1] == 1 else R.reshape(-1, mesh.dim, mesh.dim) @ J
+    metrics = J.transpose(0, 2, 1) @ RJ / np.abs(geometry.determinants[cells, None, None])
     pairs = list(np.ndindex(mesh.dim, mesh.dim))
     product = sum(metrics[:, a, b, None] * (flux @ tables.masses[a, b]) for a, b in pairs)
     slopes = (product @ tables.bubbles)[..., None]
@@ -130,7 +124,7 @@ def _lift(
     gains = (slopes * np.linalg.solve(curvatures, slopes)).sum(axis=(1, 2))
     energies = np.maximum((product * flux).sum(axis=1) - gains, 0)
 
-    rest = np.zeros(len(mesh.cells))
-    kept = in_cells.rest @ projection(tables.potentials, in_cells.weights) @ tables.potentials.T
-    rest[cells] = in_cells.norms(less=kept)
-    return np.sqrt(energies), (rest, left.on_facets.norms(less=outflows @ on_facet.values.T))
+    norms = np.zeros(len(mesh.cells))
+    rest -= rest @ projection(tables.potentials, weights) @ tables.potentials.T
+    norms[cells] = np.sqrt(geometry.volumes[cells] * (rest**2 @ weights))
+    return np.sqrt(energies), norms, left.facet_rest - outflows @ on_facet.values.T

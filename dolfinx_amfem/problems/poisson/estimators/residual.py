@@ -1,38 +1,33 @@
-"""The residual estimator: the forms of indicators.py, assembled on arrays."""
+"""The residual estimator of Holst, Li, Mihalik and Szypowski. Section 3 of their paper defines
 
-from dataclasses import dataclass, replace
+    η_T² = h_T ‖[tr ⋆σ_h]‖²_∂T + h_T² ‖δσ_h‖²_T + h_T² ‖f − f_h‖²_T:
+
+the tangential jumps of the flux, its curl, and the oscillation of the source. Up to constants η
+bounds the error from above (Theorem 3.5), and with the oscillation from below (Theorem 3.6). Here it
+is written in the coordinates in which K is 1, and the terms of the problem add to its three parts.
+"""
+
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl import avg, curl, dot, dx, grad, inner, jump, min_value, sqrt
 
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.core.matrices import invert
-from dolfinx_amfem.fem.fields import as_rows, cellwise, root_of_sum
-from dolfinx_amfem.fem.forms import integrate
-from dolfinx_amfem.fem.reference import (
-    barycentric,
-    basis,
-    element,
-    projection,
-    quadrature,
-)
-from dolfinx_amfem.mesh.domain import state_of
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.poisson.distance import Distance
-from dolfinx_amfem.problems.poisson.doubts import (
-    find_doubts,
-    spread_of_permeability,
-    with_extreme_permeability,
-)
-from dolfinx_amfem.problems.poisson.problem import Elements
-from dolfinx_amfem.problems.poisson.samples import Discrete, OnFacets, Samples
-from dolfinx_amfem.problems.poisson.solution import Solution
-from dolfinx_amfem.problems.poisson.traces import normal_fluxes, projected_source
+from dolfinx_amfem.core.parallel import anywhere
+from dolfinx_amfem.fem.fields import cellwise, root_of_sum
+from dolfinx_amfem.fem.reference import basis, element, projection, quadrature
+from dolfinx_amfem.fem.tabulated import by_variation
+from dolfinx_amfem.problems.poisson.energy import Energy
+from dolfinx_amfem.problems.poisson.load import Discrete, Fields
+from dolfinx_amfem.problems.poisson.solution import Solution, discrete_of, system_of
+from dolfinx_amfem.problems.poisson.system import System
 
-from .indicators import Indicators, boundary_element, gradient_element
+from .indicators import Indicators, Symbols
 
 _POINTS_AT_ONCE = 2**15
 # Where K varies by more than this in a cell, the projection of K⁻¹σ_h is weighted with it.
@@ -76,146 +71,134 @@ class Estimate:
 
 def residual_estimate(solution: Solution, controls_divergence: bool = False) -> Estimate:
     """The estimate; for the error in H(div), ‖f − f_h‖² enters without h_T². Collective."""
-    domain, samples, mesh = solution.domain, solution._samples, state_of(solution.domain).mesh
-    samples.require_known(
-        {"reaction", "body_force", "robin", "total_flow", "point_sources"}, "The residual estimator"
-    )
-    elements, corners, owned = samples.elements, mesh.dim + 1, mesh.num_owned
-    b, c = samples.body_force, samples.reaction
-    varies = samples.resistance.shape[1] > 1 or (b is not None and b.shape[1] > 1)
-    forms = Indicators(elements, samples.resistance.shape[2] > 1, b is not None, varies)
-
-    h = np.sqrt(mesh.volumes) if mesh.dim == 2 else np.cbrt(mesh.volumes)
-    flux = as_rows(domain, solution.flux)
-    resistance = invert(samples.permeability)[0] if varies else samples.resistance
-    per_cell: dict[str, Any] = {
-        "sigma": flux,
-        "K": samples.permeability,
-        "K_inv": resistance,
-        "h": h,
-        "k": samples.k_mean,
-        "b": b,
-    }
-    curls, oscillation, source = np.zeros(owned), np.zeros(owned), samples.source
+    system, found = system_of(solution), discrete_of(solution)
+    mesh, force, owned = system.mesh, found.load.force, slice(system.mesh.num_owned)
+    varies = system.medium.varies or (force is not None and anywhere(mesh.comm, len(force.varying)))
+    sums = Indicators(system, found, varies)
+    s = sums.symbols
     if varies:
-        per_cell["w"], oscillation = _projected_gradient(mesh, samples, flux)
+        sums.values[s.w], sums.oscillation = _projected_gradient(system, found)
 
-    def assemble(form: ufl.Form, slots: np.ndarray, **per_slot: np.ndarray) -> np.ndarray:
-        given = ({forms.given[name]: rows[name] for name in rows} for rows in (per_cell, per_slot))
-        values = integrate(mesh.comm, form, (mesh.cells, mesh.x), slots, *given)
-        return mesh.by_cell(slots.ravel(), values.ravel())[:owned]
+    sums.jumps += sums.across_facets(_jump_inside(s))
+    rows, g = sums.boundary_potentials
+    sums.jumps += sums.on_boundary(_jump_outside(s), rows, g - g[:, :1])  # a constant adds rounding
+    if system.elements.order > 1 or varies:  # the lowest element has no curl
+        sums.curls += sums.in_cells(_curl(s))
+    # The h_T of the last term: how far a source has to be carried before the uptake has it.
+    reach = (system.medium.k_mean / sums.values[s.h] ** 2 + system.least_uptake) ** -0.5
+    reach = reach / sums.values[s.h] if controls_divergence else reach
+    sums.oscillation += (reach**2 * _squared_misfit_of_source(system, found))[owned]
 
-    cells = corners * np.arange(owned, dtype=np.int32)
-    interior = mesh.facet_slots.compress(mesh.facet_slots[:, 0] != mesh.facet_slots[:, 1], axis=0)
-    (slots, potentials), transfer = _boundary_potentials(mesh, samples, flux)
-    variation = OnFacets(slots, potentials - potentials[:, :1])  # a constant only adds rounding
-    jumps = assemble(forms.interior, interior)
-    jumps += assemble(forms.boundary, slots, g=_lift(elements, variation), transfer=transfer)
-    if elements.order > 1 or varies:
-        curls = assemble(forms.curl, cells)
-    if c is not None:
-        per_cell |= {"u": (u := solution._discrete().potential), "c": c.max(axis=1)}
-        jumps += assemble(forms.reaction_interior, interior)
-        jumps += assemble(
-            forms.reaction_boundary,
-            slots,
-            g=_lift(elements, OnFacets(slots, potentials)),
-            transfer=transfer,
-        )
-        curls += assemble(forms.reaction, cells)
-        if c.shape[1] > 1:
-            source = source - c * (u @ basis(elements.potential, samples.cell_rule.points).T)
-    if source.shape[1] > 1 or samples.unseen:
-        # How far a source in a cell has to be carried, before the reaction takes it up.
-        reach = (samples.k_mean / h**2 + (0 if c is None else c.min(axis=1))) ** -0.5
-        per_cell["reach"] = reach = reach / h if controls_divergence else reach
-    if source.shape[1] > 1:
-        per_cell |= {"f": source, "f_h": projected_source(replace(samples, source=source))}
-        oscillation += assemble(forms.source, cells)
-    if solution.problem.neumann is not None:
-        oscillation += assemble(
-            forms.neumann, samples.neumann.slots, g=_lift(elements, samples.neumann)
-        )
-    if samples.unseen:
-        oscillation += _of_unseen_data(mesh, solution._discrete(), reach)
-    terms = {"eta": jumps + curls + oscillation, "jump": jumps, "curl": curls}
-    terms["oscillation"] = oscillation
-    functions = [cellwise(domain, values, f"{name}_squared") for name, values in terms.items()]
-    return Estimate(root_of_sum(domain, terms["eta"]), *functions)
+    for term in system.terms:
+        term.add_indicators(system, sums)
+    if anywhere(mesh.comm, system.is_rough):
+        sums.oscillation += _of_rough_data(system, found, reach)
+    parts = {"jump": sums.jumps, "curl": sums.curls, "oscillation": sums.oscillation}
+    parts = {"eta": sums.jumps + sums.curls + sums.oscillation} | parts
+    functions = [cellwise(system.domain, rows, f"{name}_squared") for name, rows in parts.items()]
+    return Estimate(root_of_sum(system.domain, parts["eta"]), *functions)
 
 
-def _boundary_potentials(
-    mesh: OrderedMesh, samples: Samples, flux: np.ndarray
-) -> tuple[OnFacets, np.ndarray]:
-    """The potential on the Dirichlet and the Robin slots, and their transfer coefficients."""
-    (fixed, given), (slots, h) = samples.dirichlet, samples.robin
-    implied = samples.outside.values + normal_fluxes(mesh, samples, slots, flux) / h
-    transfer = np.append(np.full(len(fixed), np.inf), 1 / (1 / h).mean(axis=1))
-    return OnFacets(np.append(fixed, slots), np.vstack([given, implied])), transfer
+@cache
+def _jump_inside(s: Symbols) -> ufl.Form:
+    """h_T ‖[w × n]‖² on the interior facets, with the K of the less permeable side."""
+    sides = [_tangential(s, jump(s.w), s.n(side), s.K(side), s.k(side)) for side in "+-"]
+    return 2 * avg(s.h * s.T) * min_value(*sides) * s.inside
 
 
-def _of_unseen_data(mesh: OrderedMesh, solution: Discrete, reach: np.ndarray) -> np.ndarray:
-    """The squared indicators of what the samples miss, and of a curved boundary."""
-    samples, owned, doubts = solution.samples, slice(mesh.num_owned), find_doubts(mesh, solution)
-    squares = ((reach * doubts.rest) ** 2 + doubts.loads + doubts.slivers)[owned]
-    # An inflow has to cross the domain, so its parts add up before they are squared.
-    length = mesh.comm.allreduce(mesh.volumes[owned].sum()) ** (1 / mesh.dim)
-    conductances = samples.k_mean * length ** (mesh.dim - 2)
-    if samples.reaction is not None:
-        conductances += samples.reaction.min(axis=1) * mesh.volumes
-    roots = (doubts.inflow / np.sqrt(conductances))[owned]
-    squares += roots * mesh.comm.allreduce(roots.sum())
-    if samples.k_ceiling is not None:
-        distance = Distance(mesh, with_extreme_permeability(samples, greatest=True))
-        squares += spread_of_permeability(mesh, samples) * distance.squares(solution.flux, None)
+@cache
+def _jump_outside(s: Symbols) -> ufl.Form:
+    """h_T ‖(w + ∇g) × n‖² where the potential g is held, or as far as a film holds it."""
+    held = min_value(1, s.transfer * s.size / s.across)
+    return held * s.h * _tangential(s, s.w + grad(s.g), s.n, s.K, s.k) * s.T * s.outside
+
+
+@cache
+def _curl(s: Symbols) -> ufl.Form:
+    """h_T² ‖curl w‖²."""
+    if s.is_tensor and s.elements.dim == 3:
+        return s.h**2 * s.k**2 * dot(curl(s.w), s.K_inv * curl(s.w)) * s.T * dx
+    return s.h**2 * s.k * curl(s.w) ** 2 * s.T * dx
+
+
+def _tangential(s: Symbols, v: Any, n: Any, K: Any, k: Any) -> Any:
+    """K |v × n|² for a scalar K, and what that becomes for a matrix."""
+    if not s.is_tensor:
+        return K * inner(v - dot(v, n) * n, v - dot(v, n) * n)
+    along = v - dot(v, K * n) / dot(n, K * n) * n
+    return sqrt(dot(n, K * n) / k) * dot(along, K * along)
+
+
+def _squared_misfit_of_source(system: System, solution: Discrete) -> np.ndarray:
+    """‖f − f_h‖² in each cell, where f is the source less the uptake."""
+    f, c, (points, weights) = solution.load.source, system.uptake, system.elements.cell_rule
+    cells = np.union1d(f.varying, c.varying) if len(c.varying) else f.varying
+    table, squares = basis(system.elements.potential, points), np.zeros(len(f.means))
+    left = (
+        f.at(cells) - c.at(cells) * (solution.potential[cells] @ table.T)
+        if len(c.varying)
+        else f.values
+    )
+    left = left - left @ projection(table, weights) @ table.T
+    squares[cells] = system.mesh.geometry.volumes[cells] * np.einsum(
+        "cq,cq,q->c", left, left, weights
+    )
     return squares
 
 
-def _projected_gradient(
-    mesh: OrderedMesh, samples: Samples, flux: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _of_rough_data(system: System, solution: Discrete, reach: np.ndarray) -> np.ndarray:
+    """The squared indicators of the `Doubts`, in the cells that do not resolve their data."""
+    mesh, owned, volumes = system.mesh, slice(system.mesh.num_owned), system.mesh.geometry.volumes
+    cells = np.flatnonzero(system.is_rough[owned])
+    doubts = Energy(system, cells).examine(Fields(solution))[1].scaled(1.0 * system.is_rough)
+    squares = (reach * (doubts.rest + doubts.crossing)) ** 2 + doubts.drive**2 + 2 * doubts.pairing
+    # An inflow has to cross the domain, so its parts add up before they are squared.
+    length = mesh.comm.allreduce(volumes[owned].sum()) ** (1 / mesh.dim)
+    conductances = system.medium.k_mean * length ** (mesh.dim - 2) + system.least_uptake * volumes
+    roots = (doubts.inflow / np.sqrt(conductances))[owned]
+    return squares[owned] + roots * mesh.comm.allreduce(roots.sum())
+
+
+def _projected_gradient(system: System, solution: Discrete) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the projection of K⁻¹σ_h − b, and by owned cell the energy that it leaves out."""
-    dim, (points, weights) = mesh.dim, samples.cell_rule
-    values = basis(gradient_element(samples.elements, shape=False), points)
-    fluxes, project = basis(samples.elements.flux, points), projection(values, weights).T
+    elements, geometry, medium = system.elements, system.mesh.geometry, system.medium
+    dim, broken, force = (
+        elements.dim,
+        element("DG", elements.dim, elements.degree),
+        solution.load.force,
+    )
+    rows, left_out = np.empty((len(solution.flux), broken.dim, dim)), np.zeros(len(solution.flux))
 
     def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         if matrices.shape[2] == 1:
             return matrices * vectors
-        return (matrices.reshape(*matrices.shape[:2], dim, dim) @ vectors[..., None])[..., 0]
+        return np.einsum(
+            "...ab,...b->...a", matrices.reshape(*matrices.shape[:2], dim, dim), vectors
+        )
 
-    rows, left_out = np.empty((len(flux), len(project), dim)), np.empty(len(flux))
-    for start in range(0, len(flux), step := _POINTS_AT_ONCE // len(points) + 1):
-        part = slice(start, start + step)
-        corners, resistance = mesh.x[mesh.cells[part], :dim], samples.resistance[part]
-        piola = (corners[:, 1:] - corners[:, :1]) / mesh.determinants[part, None, None]
-        w = times(resistance, np.tensordot(flux[part], fluxes, (1, 1)) @ piola)
-        w -= 0 if samples.body_force is None else samples.body_force[part]
-        rows[part] = project @ w
-        # Where K nearly vanishes, as on an axis of symmetry, w is large and means little.
-        K, sizes = invert(resistance)
-        if (steep := np.flatnonzero(sizes.max(axis=1) > _STEEP * sizes.min(axis=1))).size:
-            shares = (sizes[steep].min(axis=1, keepdims=True) / sizes[steep]).clip(1e-6)
-            tests = values.T * (weights * shares)[:, None]
-            rows[start + steep] = np.linalg.solve(tests @ values, tests @ w[steep])
-        w -= values @ rows[part]
-        left_out[part] = np.einsum("cqi,cqi,q->c", w, times(K, w), weights)
-    return rows, (mesh.volumes * left_out)[: mesh.num_owned]
-
-
-def _lift(elements: Elements, data: OnFacets) -> np.ndarray:
-    """For each slot a polynomial on the cell whose trace is the projection of the data."""
-    facets = data.slots % (elements.dim + 1)
-    rows = np.empty((len(facets), boundary_element(elements).dim))
-    for facet in range(elements.dim + 1):
-        rows[facets == facet] = data.values[facets == facet] @ _lifting(elements, facet)
-    return rows
-
-
-@cache
-def _lifting(elements: Elements, facet: int) -> np.ndarray:
-    lifted = boundary_element(elements)
-    on_facet = element("DG", elements.dim - 1, lifted.degree)
-    points, weights = quadrature(elements.dim - 1, elements.data_degree)
-    shadows = np.delete(barycentric(lifted.basix_element.points), facet, axis=1)[:, 1:]
-    return projection(basis(on_facet, points), weights) @ basis(on_facet, shadows.copy()).T
+    data = [medium.resistance] + ([] if force is None else [force])
+    for _, chosen, varies, (R, *b) in by_variation(slice(None), *data):
+        points, weights = elements.cell_rule if varies else quadrature(dim, 2 * elements.degree)
+        values, fluxes = basis(broken, points), basis(elements.flux, points)
+        project, step = projection(values, weights).T, _POINTS_AT_ONCE // len(points) + 1
+        chosen = np.arange(len(rows))[chosen]
+        for start in range(0, len(R), step):
+            cells, part = chosen[start : start + step], slice(start, start + step)
+            piola = (
+                geometry.jacobians(cells).transpose(0, 2, 1)
+                / geometry.determinants[cells, None, None]
+            )
+            w = times(R[part], np.tensordot(solution.flux[cells], fluxes, (1, 1)) @ piola)
+            w -= b[0][part] if b else 0
+            rows[cells] = project @ w
+            if not varies:
+                continue
+            # Where K nearly vanishes, as on an axis of symmetry, w is large and means little.
+            K, sizes = invert(R[part])
+            if (steep := np.flatnonzero(sizes.max(axis=1) > _STEEP * sizes.min(axis=1))).size:
+                shares = (sizes[steep].min(axis=1, keepdims=True) / sizes[steep]).clip(1e-6)
+                tests = values.T * (weights * shares)[:, None]
+                rows[cells[steep]] = np.linalg.solve(tests @ values, tests @ w[steep])
+            w -= values @ rows[cells]
+            left_out[cells] = np.einsum("cqi,cqi,q->c", w, times(K, w), weights)
+    return rows, (geometry.volumes * left_out)[: system.mesh.num_owned]

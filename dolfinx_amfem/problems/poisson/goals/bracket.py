@@ -1,44 +1,32 @@
 """A guaranteed bracket of a goal, from the hypercircles of the problem and of its dual.
 
-Write H for a mixed solution, S for the fields of its conforming potential, D = H − S, and a star
-for the dual. If both are in balance, the goal differs from what they give by (E, D*), where the
-error E is minus an orthogonal projection of D. That is −(D, D*)/2, give or take ‖D‖‖D*‖/2.
+A goal is a `Load`, marked here by a star. It measures
+
+    J = ∫ source* u − ∮ outflows* u + ∮ potentials* σ·n − ∫ force*·σ.
+
+Let s and t be conforming potentials of the two problems, with the errors e and e*, and use the terms
+of energy.py. Testing the problem with t and its dual with e gives
+
+    J = J₀ + (W Be, Be*),   J₀ = ∫ source t + ∫ source* s − ∮ outflows (t − potentials*)
+                                 − ∮ outflows* s − (W S, S*),
+
+where Be are the fields of e. If both solutions are in balance, Be = P D for an orthogonal projection
+P. Since 2P − 1 keeps lengths, the last term is (W D, D*)/2, give or take ‖D‖ ‖D*‖/2.
 """
 
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import anywhere, largest, total
-from dolfinx_amfem.fem.lattices import quadrature_errors
-from dolfinx_amfem.fem.reference import basis, element, on_facet
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.mesh.state import State
-from dolfinx_amfem.problems.poisson.doubts import (
-    Doubts,
-    quadrature_doubt,
-    spread_of_permeability,
-    with_extreme_permeability,
-)
-from dolfinx_amfem.problems.poisson.estimators.conforming import Potentials
-from dolfinx_amfem.problems.poisson.estimators.hypercircle import (
-    Hypercircle,
-    check_boundedness,
-    hypercircle,
-)
-from dolfinx_amfem.problems.poisson.samples import Discrete, OnFacets, Samples
-from dolfinx_amfem.problems.poisson.solvers.solve import solve_again
-from dolfinx_amfem.problems.poisson.traces import normal_fluxes
+from dolfinx_amfem.core.matrices import largest_eigenvalue_bounds
+from dolfinx_amfem.core.parallel import largest, total
+from dolfinx_amfem.fem.reference import basis
+from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircle, Hypercircles
+from dolfinx_amfem.problems.poisson.system import System, lagrange_of
 
-from .functionals import Dual
-
-_ROUNDING = 2e-13
-# A polynomial exceeds its values at the Lagrange nodes by less than this factor.
-_LEBESGUE = 100
+# The rounding of a sum of products, for each coefficient of the potential that enters it.
+_ROUNDING = 2e-15
 
 
 @dataclass(frozen=True)
@@ -59,286 +47,164 @@ class Bracket:
         return f"<{self.value:.12g} ± {(self.upper - self.lower) / 2:.2e}>"
 
 
-class Multiple(NamedTuple):
-    """The potential is `offset` + `factor` × that of the dual problem."""
+class Enclosure(NamedTuple):
+    """A bracket, and where its width comes from.
 
-    offset: float
-    factor: float
+    Attributes:
+        shares: Each owned cell's share of half the width.
+        rounding: The part of that half which no refinement lessens.
+        size: The size of the terms whose sum the goal is.
+    """
+
+    bracket: Bracket
+    shares: np.ndarray
+    rounding: float
+    size: float
 
 
-def as_multiple(mesh: OrderedMesh, samples: Samples, dual: Samples) -> Multiple | None:
-    """How the problem is its own dual, if one drop of potential alone drives it. Collective."""
-    loads = [
-        part
-        for one in (samples, dual)
-        for part in (one.source, one.neumann.values, one.total_flows)
-    ]
-    if (
-        samples.body_force is not None
-        or samples.unseen.keys() != dual.unseen.keys()
-        or anywhere(mesh.comm, [part.any() for part in loads])
-    ):
-        return None
-    given, weights = (
-        np.vstack([one.dirichlet.values[one.parts < 0], one.outside.values])
-        for one in (samples, dual)
-    )
-    ends = [
-        (part.min(initial=np.inf), -part.max(initial=-np.inf))
-        for part in (given[weights == 0], given[weights == 1])
-    ]
-    (low, low_too), (high, high_too) = total(mesh.comm, ends, MPI.MIN)
-    is_affine = low == -low_too != high == -high_too and np.isfinite([low, high]).all()
-    if (
-        not is_affine
-        or anywhere(mesh.comm, weights % 1)
-        or (samples.reaction is not None and low != 0)
-    ):
-        return None
-    return Multiple(low, high - low)
+class _Side:
+    """What one of the two problems has on the boundary and in the owned cells."""
+
+    def __init__(self, system: System, circle: Hypercircle) -> None:
+        solution, s, is_pinned = circle.fields
+        assert solution is not None and s is not None and is_pinned is not None
+        self.circle, self.load, self.s = circle, solution.load, s
+        self.potentials, self.outflows = self.load.potentials.at(), self.load.outflows.at()
+        self.flows, trace = system.normal_flux(solution.flux), system.trace(s)
+        # The potential of the proof is s plus the lifting, and so has the held values.
+        is_held = (system.is_held | is_pinned)[:, None]
+        self.trace = np.where(is_held, self.potentials + solution.rises[:, None], trace)
+        self.lifting = self.trace - trace
+        self.heights = np.abs(s).max(axis=1)
+        self.heights += system.by_cell(np.abs(self.potentials).max(axis=1))[: len(s)]
+        self.norms = np.sqrt(circle.squares[0])
 
 
 def enclose(
-    state: State, solution: Discrete, dual: Dual, solved: Discrete | None, sharp: bool | None
-) -> tuple[Bracket, np.ndarray]:
-    """The bracket, and each owned cell's share of half its width. Collective.
+    circles: Hypercircles,
+    first: Hypercircle,
+    second: Hypercircle,
+    products: np.ndarray | None = None,
+    limits: tuple[float, float] = (0, np.inf),
+) -> Enclosure:
+    """Bracket the goal of a dual solution. Collective.
 
     Args:
-        state: The mesh.
-        solution: The solution.
-        dual: The goal.
-        solved: The solution of the dual problem, if there is one already.
-        sharp: As for `error_bound`.
+        circles: What made the two circles.
+        first: That of the problem.
+        second: That of the dual problem.
+        products: Their `Energy.products`, if they are known.
+        limits: The least and the most to allow for the two defects, if another bound is known.
     """
-    mesh, samples = state.mesh, solution.samples
-    check_boundedness(mesh, samples)
-    multiple = None if solved else as_multiple(mesh, samples, dual.samples)
-    if not (solved or multiple):
-        solved = solve_again(state, dual.samples)
-    with ExitStack() as stack:
-        potentials = Potentials(
-            stack, state, with_extreme_permeability(samples, greatest=True), sharp
-        )
-        first = hypercircle(state, solution, potentials)
-        second = hypercircle(state, solved, potentials) if solved else None
-    most = np.inf
-    if second is None:
-        assert multiple is not None
-        second = _divided(first, dual.samples, multiple)
-        most = np.inf if samples.unseen else _by_the_maximum_principle(mesh, first, second)
-    terms = _terms_of_the_middle(mesh, first, second)
-    value, scale = total(
-        mesh.comm, [sum(map(np.sum, terms)), sum(np.abs(term).sum() for term in terms)]
-    )
-    value = float(value + dual.known)
-    shares = (
-        _shares_of_the_error(mesh, first, second, most)
-        + _shares_of_the_data(mesh, first, second)
-        + dual.doubt
-    )
-    half = float(mesh.comm.allreduce(shares.sum()) + _ROUNDING * scale + 4 * np.spacing(abs(value)))
+    system, comm = circles.system, circles.system.mesh.comm
+    primal, dual = _Side(system, first), _Side(system, second)
+    if products is None:
+        products = circles.energy.products(first.fields, second.fields)
+    weights = system.owned_areas[:, None] * system.elements.facet_rule.weights
+    terms = [*_tested(system, primal, dual), *_tested(system, dual, primal)]
+    terms += [weights * primal.outflows * dual.potentials, -products[1], products[2] / 2]
+    # A constant added to u adds so many times itself to the goal.
+    gains = (system.mesh.geometry.volumes * dual.load.source.means)[: len(dual.s)].sum()
+    sums = [sum(map(np.sum, terms)), sum(np.abs(term).sum() for term in terms)]
+    value, size, gain = total(comm, [*sums, gains - (weights * dual.outflows).sum()])
+    value = float(value + gain * primal.load.datum)
+
+    roundings = _shares_of_rounding(system, primal, dual)
+    shares = roundings + _shares_of_the_error(system, first, second, limits)
+    shares += _shares_of_doubts(system, primal, dual, dual.heights)
+    # The weights of a mean sum to one, so an error in one place changes all the others.
+    shares += _shares_of_doubts(system, dual, primal, 2 * largest(comm, primal.heights))
+    shares += np.sqrt(first.doubts.pairing * second.doubts.pairing)[: len(shares)]
+    of_sums = _ROUNDING * primal.s.shape[1] * size + 4 * np.spacing(abs(value))
+    of_sums += 16 * np.spacing(abs(primal.load.datum)) * bool(gain)
+    sums = [shares.sum(), roundings.sum(), primal.norms @ dual.norms]
+    half, rounding, flows = total(comm, sums) + [of_sums, of_sums, 0]
     if not np.isfinite(value + half):
         raise ValueError("The bracket is not finite. Rescale the data or the mesh.")
-    return Bracket(value, value - half, value + half), shares
+    bracket = Bracket(value, float(value - half), float(value + half))
+    return Enclosure(bracket, shares, float(rounding), float(size + flows))
 
 
-def _divided(circle: Hypercircle, dual: Samples, multiple: Multiple) -> Hypercircle:
-    (samples, flux, potential), (offset, factor) = circle.solution, multiple
-    dual = replace(
-        dual, dirichlet=OnFacets(dual.dirichlet.slots, (samples.dirichlet.values - offset) / factor)
-    )
-    inflow, rest, loads, slivers = circle.doubts
-    return circle._replace(
-        solution=Discrete(dual, flux / factor, (potential - offset) / factor),
-        s=(circle.s - offset) / factor,
-        gaps=circle.gaps / factor**2,
-        defects=circle.defects / factor**2,
-        doubts=Doubts(
-            inflow / abs(factor), rest / abs(factor), loads / factor**2, slivers / factor**2
-        ),
-    )
+def _tested(system: System, one: _Side, other: _Side) -> list[np.ndarray]:
+    """The terms of J₀ in which the load of one problem meets the potential of the other.
 
-
-def _terms_of_the_middle(
-    mesh: OrderedMesh, first: Hypercircle, second: Hypercircle
-) -> list[np.ndarray]:
-    """Arrays whose entries on all ranks sum to what the dual problem measures, at best guess."""
-    (samples, flux, _), (dual, dual_flux, _) = first.solution, second.solution
-    s, t, left, owned = first.s, second.s, first.left, slice(mesh.num_owned)
-    broken = element("DG", mesh.dim, first.energy.distance.degree)
-    fixed, free, robin = samples.dirichlet.slots, samples.neumann.slots, samples.robin.slots
-    is_given = (samples.parts < 0)[:, None]
-
-    def trace(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """Zero on ghost cells."""
-        values, (cells, facets) = (
-            np.zeros((len(slots), len(samples.facet_rule.weights))),
-            np.divmod(slots, mesh.dim + 1),
-        )
-        for facet in range(mesh.dim + 1):
-            chosen = (facets == facet) & mesh.is_owned(slots)
-            values[chosen] = (
-                rows[cells[chosen]] @ basis(broken, on_facet(samples.facet_rule.points, facet)).T
-            )
-        return values
-
-    def on_facets(slots: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return samples.on_facets(mesh, OnFacets(slots, values))
-
-    def part_potentials(one: Samples) -> np.ndarray:
-        values = np.full(len(one.total_flows) + 1, -np.inf)
-        values[one.parts] = one.dirichlet.values[:, 0]
-        return total(mesh.comm, values, MPI.MAX)[:-1] * (mesh.comm.rank == 0)
-
-    points, weights = samples.cell_rule
-    in_cells = left.in_cells.select(owned)
-    moments = (
-        (in_cells.rest + in_cells.means[:, None]) @ (left.to_rule * weights) @ basis(broken, points)
-    )
-    terms = [
-        # What the dual problem measures of the flux, and of s.
-        on_facets(
-            fixed, is_given * dual.dirichlet.values * normal_fluxes(mesh, samples, fixed, flux)
-        ),
-        on_facets(robin, dual.outside.values * normal_fluxes(mesh, samples, robin, flux)),
-        samples.in_cells(
-            mesh, dual.source[owned] * (s @ (weights @ basis(broken, points)))[:, None]
-        ),
-        -on_facets(free, dual.neumann.values * trace(s, free)),
-        -dual.total_flows * part_potentials(samples),
-        # What the flux leaves of its data, weighted with the dual potential.
-        in_cells.sizes * (moments * t).sum(axis=1),
-        -on_facets(free, (left.on_facets.rest + left.on_facets.means[:, None]) * trace(t, free)),
-        -left.of_parts * part_potentials(dual),
-        _product_with_middle(mesh, first, second),
+    The other's lifting w changes J₀ by what the load gives for w, less (W S, Bw). With H in place
+    of S that is ∮ w σ_h·n, by the balance of σ_h; `_shares_of_the_error` has the difference.
+    """
+    (points, weights), f, t = system.elements.cell_rule, one.load.source, other.s
+    table = weights[:, None] * basis(lagrange_of(system.mesh.dim, t.shape[1]), points)
+    means, count = f.means[: len(t)] * (t @ table.sum(axis=0)), np.searchsorted(f.varying, len(t))
+    means[f.varying[:count]] = (f.values[:count] @ table * t[f.varying[:count]]).sum(axis=1)
+    weights = system.owned_areas[:, None] * system.elements.facet_rule.weights
+    return [
+        system.mesh.geometry.volumes[: len(t)] * means,
+        -weights * one.outflows * other.trace,
+        weights * one.flows * other.lifting,
     ]
-    if samples.dirichlet_nodes is not None:
-        terms.append(
-            on_facets(
-                fixed,
-                (samples.dirichlet.values - trace(s, fixed))
-                * normal_fluxes(mesh, samples, fixed, dual_flux),
-            )
-        )
-    return terms
-
-
-def _product_with_middle(mesh: OrderedMesh, first: Hypercircle, second: Hypercircle) -> np.ndarray:
-    """(D, H* − D*/2) in each owned cell."""
-    energy, flux, dual_flux, s, t = (
-        first.energy,
-        first.solution.flux,
-        second.solution.flux,
-        first.s,
-        second.s,
-    )
-    # By polarisation, with the two at the same size, so that neither drowns the other.
-    sizes = total(
-        mesh.comm,
-        [
-            first.gaps.sum(),
-            second.energy.distance.squares(dual_flux, None).sum() + second.gaps.sum(),
-        ],
-    )
-    ratio = np.sqrt(sizes[0] / sizes[1]) if sizes.all() else 0.0
-    ratio = (
-        max(ratio, 1e-4 * largest(mesh.comm, flux) / (largest(mesh.comm, dual_flux) or np.inf))
-        or 1.0
-    )
-    plus, minus = (
-        energy.distance.squares(flux + a * dual_flux, s - a * t) for a in (ratio / 2, -ratio / 2)
-    )
-    products = (plus - minus) / (4 * ratio)
-    targets = zip(energy.targets(first.solution), energy.targets(second.solution), strict=True)
-    for penalty, (target, dual_target) in zip(energy.penalties, targets, strict=True):
-        middle = (dual_target + penalty.of(t)) / 2
-        if penalty.robin is not None:
-            middle -= second.solution.samples.outside.values[penalty.robin]
-        products[penalty.rows] += (penalty.weights * (target - penalty.of(s)) * middle).sum(axis=1)
-    return products
-
-
-def _by_the_maximum_principle(mesh: OrderedMesh, first: Hypercircle, second: Hypercircle) -> float:
-    """The most that the defect does to a problem that is its own dual, which lies in [0, 1]."""
-    left, is_owned = first.left, mesh.is_owned(first.solution.samples.neumann.slots)
-    parts = left.in_cells.select(slice(mesh.num_owned)), left.on_facets.select(is_owned)
-    leaks = sum((p.sizes * np.abs(p.means) + np.sqrt(p.sizes) * p.norms()).sum() for p in parts)
-    leaks = mesh.comm.allreduce(leaks) + np.abs(left.of_parts).sum()
-    return 2 * leaks * (1 + _LEBESGUE * largest(mesh.comm, second.s))
 
 
 def _shares_of_the_error(
-    mesh: OrderedMesh, first: Hypercircle, second: Hypercircle, most: float
+    system: System, first: Hypercircle, second: Hypercircle, limits: tuple[float, float]
 ) -> np.ndarray:
     """The product of the two errors, shared out by the sum of their relative indicators.
 
-    The defects add at most `most` to it.
+    With the gaps γ it is γγ*/2. A shift w of S changes J₀ + (W D, D*)/2 by (W w, H* − D*/2), whose
+    last part is at most ‖w‖γ*/2. A defect δ adds a field of that norm to Be, and so δγ* + γδ* + δδ*.
     """
-    parts = (first.gaps, first.defects, first.lifting, second.gaps, second.defects)
-    gap, defect, lifting, dual_gap, dual_defect = np.sqrt(
-        total(mesh.comm, [part.sum() for part in parts])
-    )
-    half = (gap + lifting) / 2 * dual_gap
-    half += min(defect * dual_gap + (gap + lifting + defect) * dual_defect, most)
-    squares = first.gaps + first.defects, second.gaps + second.defects
-    sums = gap**2 + defect**2, dual_gap**2 + dual_defect**2
-    return half / 2 * (squares[0] / (sums[0] or 1) + squares[1] / (sums[1] or 1))
-
-
-def _shares_of_the_data(mesh: OrderedMesh, first: Hypercircle, second: Hypercircle) -> np.ndarray:
-    """What the samples miss and what their quadrature does, weighted with the dual solution."""
-    (samples, flux, potential), dual_flux = first.solution, second.solution.flux
-    owned, s, t, degree = slice(mesh.num_owned), first.s, second.s, samples.elements.data_degree
-    inflow, rest, loads, slivers = (part[owned] for part in first.doubts)
-    if not samples.unseen and not _varies(mesh, samples):
-        return np.zeros(mesh.num_owned)
-    heights, distance = np.abs(t).max(axis=1), second.energy.distance
-    norm, dual_norm = (np.sqrt(distance.squares(rows, None)) for rows in (flux, dual_flux))
-    shares = (inflow + quadrature_doubt(mesh, samples)) * heights
-    shares += rest * np.sqrt(mesh.volumes[owned]) * np.ptp(t, axis=1) / 2
-    shares += np.sqrt(loads) * dual_norm + np.sqrt(slivers * second.doubts.slivers[owned]) / 2
-    if "curved" in samples.unseen:
-        shares += second.doubts.inflow[owned] * 2 * largest(mesh.comm, s)
-    if samples.k_ceiling is not None:
-        spread = spread_of_permeability(mesh, samples)
-        slopes = np.sqrt(first.energy.distance.squares(None, s) * distance.squares(None, t))
-        shares += spread / 2 * (norm * dual_norm + slopes / (1 + spread))
-
-    def errors(values: np.ndarray) -> np.ndarray:
-        return quadrature_errors(values[owned], mesh.dim, degree)
-
-    trace = samples.resistance[..., :: mesh.dim + 1].sum(axis=2)
-    shares += (samples.resistance.shape[1] > 1) * errors(trace) / trace[owned, 0] * norm * dual_norm
-    if samples.reaction is not None:
-        shares += (
-            errors(samples.reaction)
-            * (mesh.volumes * np.abs(potential).max(axis=1))[owned]
-            * heights
-        )
-    if samples.body_force is not None:
-        size = np.sqrt(samples.k_max * mesh.volumes)[owned] * dual_norm
-        shares += sum(errors(samples.body_force[..., axis]) for axis in range(mesh.dim)) * size
-    slots, h = samples.robin
-    drops = OnFacets(
-        slots,
-        samples.outside.values
-        + normal_fluxes(mesh, samples, slots, flux).mean(axis=1, keepdims=True) / h,
-    )
-    for slots, values in (samples.dirichlet, drops):
-        flows = (
-            np.abs(normal_fluxes(mesh, samples, slots, dual_flux)).max(axis=1)
-            * mesh.facet_geometry(slots)[0]
-        )
-        shares += mesh.by_cell(slots, flows * quadrature_errors(values, mesh.dim - 1, degree))[
-            owned
-        ]
+    parts = [part for c in (first, second) for part in (c.gaps, c.shifts**2, c.defects)]
+    sums = total(system.mesh.comm, [part.sum() for part in parts])
+    gap, shift, defect, dual_gap, dual_shift, dual_defect = np.sqrt(sums)
+    half = (gap * dual_gap + shift * dual_gap + gap * dual_shift) / 2
+    of_defects = defect * (dual_gap + dual_shift) + (gap + shift + defect) * dual_defect
+    half += np.clip(of_defects, *limits)
+    shares = np.zeros(len(first.gaps))
+    for circle, size in ((first, gap**2 + defect**2), (second, dual_gap**2 + dual_defect**2)):
+        shares += half / 2 * (circle.gaps + circle.defects) / (size or 1)
     return shares
 
 
-def _varies(mesh: OrderedMesh, samples: Samples) -> bool:
-    in_cells = (samples.resistance, samples.source, samples.reaction, samples.body_force)
-    on_facets = (samples.dirichlet, samples.neumann, samples.robin, samples.outside)
-    varies = [values is not None and values.shape[1] > 1 for values in in_cells]
-    return anywhere(
-        mesh.comm, varies + [(values != values[:, :1]).any() for _, values in on_facets]
-    )
+def _shares_of_doubts(
+    system: System, one: _Side, other: _Side, heights: np.ndarray | float
+) -> np.ndarray:
+    """What the doubts of one problem do to J₀, where the other's potential has these heights.
+
+    A missing inflow is weighted with that potential, and a source of mean zero with its distance
+    from a constant. A shift w of S leaves (W w, H*). A held potential also meets the outflows.
+    """
+    doubts, g, owned = one.circle.doubts, one.load.potentials, slice(len(one.s))
+    shares = doubts.inflow[owned] * heights + doubts.drive[owned] * other.norms
+    if (
+        rest := ((doubts.rest + doubts.crossing) * np.sqrt(system.mesh.geometry.volumes))[owned]
+    ).any():
+        shares += rest * np.ptp(other.s, axis=1) / 2
+    flows = (system.areas * other.load.outflows.largest())[g.varying]
+    return shares + system.by_cell(flows * g.missed.mean, g.varying)[owned]
+
+
+def _shares_of_rounding(system: System, primal: _Side, dual: _Side) -> np.ndarray:
+    """What rounding does within the terms of a cell, where their parts cancel.
+
+    S = ∇s − b has the rounding of both its parts. That of a gradient grows with the stretch of the
+    cell, and that of K⁻¹ with its condition. Data has its own rounding, and that of the datum.
+    """
+    medium, geometry, owned = system.medium, system.mesh.geometry, slice(len(primal.s))
+    epsilon, R = _ROUNDING * primal.s.shape[1], medium.resistance.means
+    diagonal = slice(None, None, geometry.dim + 1)
+    growth = geometry.stretch(R) + (medium.permeability.means * R)[:, diagonal].mean(axis=1) - 1
+    sizes, shares = [], np.zeros(len(primal.s))
+    for one, other in ((primal, dual), (dual, primal)):
+        sizes.append(one.norms + np.sqrt(one.circle.squares[1]))
+        if (b := one.load.force) is not None:
+            k = largest_eigenvalue_bounds(medium.permeability.means) * geometry.volumes
+            noise = np.linalg.norm(b.means, axis=1) + b.everywhere(b.missed.noise) / epsilon
+            sizes[-1] += 2 * (np.sqrt(k) * noise)[owned]
+        f, q, g = (
+            epsilon * data.largest() + data.everywhere(data.missed.noise)
+            for data in (one.load.source, one.load.outflows, one.load.potentials)
+        )
+        f += 4 * np.spacing(abs(one.load.datum)) * system.uptake.means
+        g += epsilon * np.abs(one.trace).max(axis=1) * (system.is_held | system.is_open)
+        shares += (geometry.volumes * f + system.by_cell(system.areas * q))[owned] * other.heights
+        passing = (np.abs(other.flows) + np.abs(other.outflows)).max(axis=1)
+        shares += system.by_cell(system.areas * g * passing)[owned]
+    return shares + epsilon * growth[owned] * sizes[0] * sizes[1]

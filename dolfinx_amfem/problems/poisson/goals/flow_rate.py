@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.mesh.tags import Tag
-from dolfinx_amfem.problems.poisson.solution import Solution, check_solution
+from dolfinx_amfem.problems.poisson.solution import Solution, discrete_of, operator_of
+from dolfinx_amfem.problems.poisson.solvers.effort import Hints
 
-from .bracket import enclose
-from .functionals import FlowRate
+from .duals import bracket_goal
+from .functionals import FlowRate, dual_load
 
 
 class Bounds(NamedTuple):
@@ -24,9 +24,8 @@ def flow_rate_bounds(solution: Solution, tag: Tag) -> Bounds:
     potential alone drives the flow, it costs a further solve. To refine for the flow rate, give
     `adapt` the goal `FlowRate(tag)`.
     """
-    check_solution(solution)
-    state = state_of(solution.domain)
-    dual = FlowRate(tag)._dual(state, solution._samples)
-    bracket = enclose(state, solution._discrete(), dual, None, sharp=True)[0]
+    with operator_of(solution) as operator:
+        dual = dual_load(FlowRate(tag), operator.system)
+        bracket = bracket_goal(operator, discrete_of(solution), dual, Hints(), True)[0].bracket
     computed = solution.flow_rate(tag)
     return Bounds(min(bracket.lower, computed), max(bracket.upper, computed))

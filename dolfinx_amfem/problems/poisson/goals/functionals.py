@@ -1,37 +1,17 @@
-"""The numbers that can be goals, and the data of their dual problems.
+"""The numbers that can be goals. Each is the load of its dual problem; see bracket.py."""
 
-The dual problem with data f*, g_D*, g_N*, Q* and u_out* measures
-∫ g_D* σ·n + ∫ u_out* σ·n + ∫ f* u − ∫ g_N* u − Σ Q* u, each over the part where it is given.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import anywhere, total
-from dolfinx_amfem.fem.lattices import quadrature_errors
-from dolfinx_amfem.mesh.ordered import OrderedMesh
+from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.mesh.tags import Tag, Tags
-from dolfinx_amfem.problems.poisson.boundary import find_jump
-from dolfinx_amfem.problems.poisson.samples import OnFacets, Samples
-from dolfinx_amfem.problems.poisson.solvers.floating import without_excess
-
-
-class Dual(NamedTuple):
-    """A goal as what a dual problem measures, plus what the data gives.
-
-    Attributes:
-        samples: The data of the dual problem.
-        known: The part that the data gives.
-        doubt: By owned cell, how far that may be off.
-    """
-
-    samples: Samples
-    known: float
-    doubt: np.ndarray
+from dolfinx_amfem.problems.poisson.floating import balanced
+from dolfinx_amfem.problems.poisson.jumps import find_jump
+from dolfinx_amfem.problems.poisson.load import Load
+from dolfinx_amfem.problems.poisson.system import System
 
 
 @dataclass(frozen=True)
@@ -43,31 +23,21 @@ class FlowRate:
     def __post_init__(self) -> None:
         _check_tag(self.tag)
 
-    def _dual(self, state: State, samples: Samples) -> Dual:
-        mesh, rest = state.mesh, samples.unloaded()
-        selected = _on_boundary(state, self.tag)
-        is_taken = selected[samples.dirichlet.slots]
-        counts = _by_part(mesh, samples, np.column_stack([is_taken, ~is_taken]))
-        if counts.all(axis=1).any():
+    def _load(self, system: System) -> Load:
+        is_taken = _on_boundary(system, self.tag)
+        if (system.by_part(is_taken) * system.by_part(~is_taken)).any():
             raise ValueError(
                 f"{self.tag!r} has only some of the facets of a total flow, and the flow through "
                 "those has no bounds. Use a tag of all of them."
             )
-        dual = replace(
-            rest,
-            dirichlet=rest.dirichlet.filled(is_taken & (samples.parts < 0)),
-            outside=rest.outside.filled(selected[samples.robin.slots]),
-        )
-        is_given = samples.parts < 0
-        given = replace(dual, dirichlet=OnFacets(*(array[is_given] for array in dual.dirichlet)))
-        if where := find_jump(mesh, given):
+        load = system.load(potentials=system.on_boundary(is_taken))
+        if where := find_jump(system, load):
             raise ValueError(
                 f"No bounds hold for the flow through {self.tag!r}: at {where} it touches other "
                 "Dirichlet boundary, and a flux of finite energy may carry any flow there. Take "
                 "all of that boundary, or put a Neumann boundary between the two."
             )
-        known, doubt = _integral(mesh, samples, "neumann", selected)
-        return Dual(dual, known + samples.total_flows @ (counts[:, 0] > 0), doubt)
+        return load
 
 
 @dataclass(frozen=True)
@@ -87,37 +57,18 @@ class MeanPotential:
         if self.kind not in (None, "cell", "facet"):
             raise ValueError(f"kind must be 'cell' or 'facet', not {self.kind!r}.")
 
-    def _dual(self, state: State, samples: Samples) -> Dual:
-        mesh, rest = state.mesh, samples.unloaded()
-        if self._kind_in(state) == "cell":
-            selected = state.cell_tags.select(self.tag)
-            size = mesh.comm.allreduce(samples.in_cells(mesh, selected[:, None]).sum())
-            dual = replace(rest, source=selected[:, None] / size)
-            known, doubt = 0.0, np.zeros(mesh.num_owned)
+    def _load(self, system: System) -> Load:
+        mesh = system.mesh
+        if self._kind_in(system.state) == "cell":
+            is_taken = system.state.cell_tags.select(self.tag)
+            size = mesh.comm.allreduce((mesh.geometry.volumes * is_taken)[: mesh.num_owned].sum())
+            load = system.load(source=system.in_cells(is_taken / size))
         else:
-            selected = _on_boundary(state, self.tag)
-            size = mesh.comm.allreduce(
-                mesh.facet_geometry(np.flatnonzero(selected[: mesh.num_owned * (mesh.dim + 1)]))[
-                    0
-                ].sum()
-            )
-            (slots, h), fixed = samples.robin, samples.dirichlet.slots
-            dual = replace(
-                rest,
-                neumann=rest.neumann.filled(selected[rest.neumann.slots] / -size),
-                outside=OnFacets(slots, selected[slots, None] / (size * h)),
-                total_flows=_by_part(
-                    mesh, samples, (selected[fixed] * mesh.facet_geometry(fixed)[0])[:, None]
-                )[:, 0]
-                / -size,
-            )
-            selected[fixed[samples.parts >= 0]] = False
-            parts = [_integral(mesh, samples, name, selected) for name in ("dirichlet", "outside")]
-            known, doubt = ((a + b) / size for a, b in zip(*parts, strict=True))
+            is_taken = _on_boundary(system, self.tag)
+            size = mesh.comm.allreduce(system.owned_areas[is_taken].sum())
+            load = system.load(outflows=system.on_boundary(is_taken / -size))
         # Where the potential floats its true mean is zero, so a constant may be taken off f*.
-        balanced = without_excess(mesh, dual)
-        kept = 1 + mesh.comm.allreduce(samples.in_cells(mesh, balanced.source - dual.source).sum())
-        return Dual(balanced, known + kept * samples.level, doubt)
+        return balanced(system, load)
 
     def _kind_in(self, state: State) -> str:
         def has_tag(tags: Tags) -> bool:
@@ -157,35 +108,14 @@ def _check_tag(tag: Tag) -> None:
         raise TypeError(f"A goal takes the name or the number of a tag, not {tag!r}.")
 
 
-def _on_boundary(state: State, tag: Tag) -> np.ndarray:
-    selected = state.facet_tags.select(tag)
-    if anywhere(state.mesh.comm, selected & ~state.mesh.is_boundary()):
+def dual_load(goal: Goal, system: System) -> Load:
+    """The load of a goal's dual problem. Collective."""
+    return goal._load(system)
+
+
+def _on_boundary(system: System, tag: Tag) -> np.ndarray:
+    """Whether each boundary facet has a tag, which no other facet may have."""
+    selected = system.state.facet_tags.select(tag).ravel()
+    if anywhere(system.mesh.comm, selected.sum() > selected[system.slots].sum()):
         raise ValueError(f"The tag {tag!r} has interior facets. Bounds need a tag of the boundary.")
-    return selected.ravel()
-
-
-def _by_part(mesh: OrderedMesh, samples: Samples, values: np.ndarray) -> np.ndarray:
-    """The sums over each part with a total flow, of rows for the Dirichlet slots."""
-    sums = np.zeros((len(samples.total_flows) + 1, values.shape[1]))
-    np.add.at(sums, samples.parts, values * mesh.is_owned(samples.dirichlet.slots)[:, None])
-    return total(mesh.comm, sums)[:-1]
-
-
-def _integral(
-    mesh: OrderedMesh, samples: Samples, name: str, selected: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """That of boundary data over the selected slots, and by owned cell how far it may be off."""
-    slots, values = data = getattr(samples, name)
-    doubts = np.zeros(len(selected))
-    doubts[slots] = quadrature_errors(values, mesh.dim - 1, samples.elements.data_degree)
-    if unseen := samples.unseen.get(name):
-        doubts[unseen.entities] += unseen.doubt
-    if curved := samples.unseen.get("curved"):
-        sizes = np.zeros(len(selected))
-        sizes[slots] = np.abs(values).max(axis=1)
-        slopes = curved.doubt / mesh.facet_geometry(curved.entities)[0] ** (1 / (mesh.dim - 1))
-        doubts[curved.entities] += 12 * slopes**2 * sizes[curved.entities]
-    doubt = mesh.by_cell(slots, selected[slots] * doubts[slots] * mesh.facet_geometry(slots)[0])
-    return mesh.comm.allreduce(float(samples.on_facets(mesh, data) @ selected[slots])), doubt[
-        : mesh.num_owned
-    ]
+    return selected[system.slots]

@@ -1,23 +1,27 @@
 """The loop's steps when a goal decides where to refine and when to stop."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from dolfinx import fem
 
-from dolfinx_amfem.adaptive.protocols import Marking
+from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise
-from dolfinx_amfem.mesh.domain import Domain, state_of
-from dolfinx_amfem.mesh.state import State
-from dolfinx_amfem.problems.poisson.samples import Samples
-from dolfinx_amfem.problems.poisson.solution import Solution
-from dolfinx_amfem.problems.poisson.solvers.solve import solve_from
-from dolfinx_amfem.problems.poisson.steps import MixedSteps
+from dolfinx_amfem.mesh.domain import Domain
+from dolfinx_amfem.problems.poisson.estimators.guaranteed import assumptions_of
+from dolfinx_amfem.problems.poisson.load import Discrete
+from dolfinx_amfem.problems.poisson.solution import Solution, as_solution
+from dolfinx_amfem.problems.poisson.solving import Solving, hints_from
 
-from .bracket import Bracket, as_multiple, enclose
-from .functionals import FlowRate, MeanPotential
+from .bracket import Bracket
+from .duals import bracket_goal
+from .functionals import FlowRate, Goal, MeanPotential, dual_load
+
+# A bracket that holds zero is taken for zero once it is this share of the terms that it sums. It is
+# at the second share too, if even the best rate could not meet the tolerance within `max_dofs`.
+_SURELY_ZERO, _LIKELY_ZERO = 1e-8, 1e-3
 
 
 @shelvable
@@ -30,12 +34,14 @@ class GoalEstimate:
         eta_squared: A DG0 function whose values sum to the square of that.
         goal: The bracket.
         is_guaranteed: False on a curved domain, whose geometry is only estimated.
+        assumptions: What the bracket takes on trust.
     """
 
     eta: float
     eta_squared: fem.Function
     goal: Bracket
     is_guaranteed: bool
+    assumptions: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<GoalEstimate: {self.goal}>"
@@ -46,36 +52,66 @@ class GoalEstimate:
         return {}
 
 
-class GoalSteps(MixedSteps):
-    """Solve the problem and its dual with one operator, and bracket the goal."""
+class GoalSteps(Solving):
+    """Solve the problem and its dual with one operator, and bracket the goal.
 
-    def __init__(self, steps: MixedSteps, goal: FlowRate | MeanPotential) -> None:
+    `solve` does all the work while the operator lives. The other methods are about its last level.
+    """
+
+    def __init__(self, problem: Any, choices: Choices, goal: Goal) -> None:
         if not isinstance(goal, FlowRate | MeanPotential):
             raise TypeError(f"goal must be a FlowRate or a MeanPotential, not {goal!r}.")
-        super().__init__(steps.problem, steps.choices)
+        super().__init__(problem, choices)
         self._goal = goal
+        self._dual: Discrete | None = None
 
     def solve(self, domain: Domain, earlier: Solution | None, accuracy: float | None) -> Solution:
         """Solve both in full."""
-        options = self.choices.petsc_options
-        return solve_from(
-            self.problem, domain, self.method, options, earlier, None, self._dual_data
+        operator, load = self.set_up(domain, earlier)
+        with operator:
+            system = operator.system
+            dual = dual_load(self._goal, system)
+            found = operator.solve(load, hints_from(earlier, system, load))
+            hints = hints_from(earlier if self._dual else None, system, dual, self._dual)
+            self._last, self._dual, spread = bracket_goal(operator, found, dual, hints, None)
+        self._scale = abs(self._last.bracket.value)
+        if isinstance(self._goal, MeanPotential):  # so that a datum does not loosen the tolerance
+            self._scale = min(self._scale, spread)
+        self._rate, self._assumptions = (
+            2 * system.elements.order / system.mesh.dim,
+            assumptions_of(system),
         )
+        self._is_guaranteed = not system.state.projections
+        return as_solution(self.problem, operator, found)
 
     def estimate(self, solution: Solution) -> Any:
-        """Bracket the goal."""
-        state = state_of(solution.domain)
-        dual = self._goal._dual(state, solution._samples)
-        bracket, shares = enclose(state, solution._discrete(), dual, solution._dual, sharp=None)
+        """The bracket."""
+        bracket, shares, _, _ = self._last
         half = (bracket.upper - bracket.lower) / 2
-        shares *= half**2 / (state.mesh.comm.allreduce(shares.sum()) or 1)
-        return GoalEstimate(
-            half, cellwise(solution.domain, shares, "eta_squared"), bracket, not state.projections
-        )
+        shares = shares * (half**2 / (solution.domain.mesh.comm.allreduce(shares.sum()) or 1))
+        squares = cellwise(solution.domain, shares, "eta_squared")
+        return GoalEstimate(half, squares, bracket, self._is_guaranteed, self._assumptions)
 
     def scale(self, solution: Solution, estimate: Any) -> float:
-        """The size of the goal."""
-        return abs(estimate.goal.value)
+        """The size of the goal; for a potential, no more than the spread of u."""
+        return self._scale
+
+    def rounding(self, estimate: Any, scale: float) -> float:
+        """What the bracket allows for rounding."""
+        return self._last.rounding
+
+    def is_at_rest(self, solution: Solution, estimate: Any) -> bool:
+        """Whether the scale and the width are both no more than rounding."""
+        return max(self._scale, estimate.eta) <= 4 * self._last.rounding
+
+    def is_zero(self, estimate: Any, rtol: float, growth: float) -> bool:
+        """Whether the bracket holds zero, and is too narrow for the goal to be anything else."""
+        half, size = estimate.eta, self._last.size
+        if not estimate.goal.lower <= 0 <= estimate.goal.upper:
+            return False
+        # The goal is at most twice the half, which must therefore fall by the factor 2 rtol.
+        is_hopeless = self._rate * math.log(growth) < -math.log(2 * rtol)
+        return half <= size * (_LIKELY_ZERO if is_hopeless else _SURELY_ZERO)
 
     def squared_error(self, eta: float) -> float:
         """The bracket is as wide as the product of two errors."""
@@ -84,11 +120,3 @@ class GoalSteps(MixedSteps):
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """That of the problem, with the goal."""
         return super().fingerprint(domain) | {"goal": repr(self._goal)}
-
-    def markings(self) -> Mapping[str, Marking]:
-        """None besides Dörfler's."""
-        return {}
-
-    def _dual_data(self, state: State, samples: Samples) -> Samples | None:
-        dual = self._goal._dual(state, samples).samples
-        return None if as_multiple(state.mesh, samples, dual) else dual

@@ -5,39 +5,32 @@
  * then the moments of the source, mass is conserved in the cell whatever the traces, and only an
  * SPD system of size NZ is left. M is the number of trace functions on a facet.
  *
- * If K VARIES within cells it is given at many points. If the problem REACTS, the potential takes
- * its share C u off the source's moments. */
+ * If the problem REACTS, the potential takes its share C u off the source's moments. */
 
 #define NV (NZ + NU)
 #define NT (CORNERS * M)
 #define NR (REACTS ? NU : 0)
 
-/* The first `rows` rows of the mass matrix. `tensors` holds a reference matrix for each entry of
- * the metric; or if K varies, the basis as (points, D, functions), times the root of the weight. */
+/* The first `rows` rows of a cell's flux matrix: that of a constant `resistance`, plus `extra` if
+ * there is one. `tensors` holds a reference matrix for each entry of the metric. */
 static inline void mass_matrix(const int32_t* cell, const double* x, const double* resistance,
-                               int64_t points, int64_t width, const double* restrict tensors,
-                               int rows, double* restrict A)
+                               int64_t width, const double* restrict tensors,
+                               const double* restrict extra, int rows, double* restrict A)
 {
   double J[D][D], G[D][D];
   const double det = jacobian(cell, x, J);
+  metric(J, det, resistance, width, G);
   FOR(i, rows * NV) A[i] = 0;
-  FOR(q, points)
+  FOR(a, D) FOR(b, a + 1)
   {
-    metric(J, det, resistance + q * width, width, G);
-#if VARIES
-    double weighted[D][NV] = {{0}};
-    FOR(a, D) FOR(b, D) FOR(j, NV) weighted[a][j] += G[a][b] * tensors[NV * b + j];
-    FOR(i, rows) FOR(j, NV) FOR(a, D) A[NV * i + j] += tensors[NV * a + i] * weighted[a][j];
-    tensors += D * NV;
-#else
-    FOR(a, D) FOR(b, a + 1)
-    {
-      FOR(i, rows * NV) A[i] += G[a][b] * tensors[i];
-      tensors += NV * NV;
-    }
-#endif
+    FOR(i, rows * NV) A[i] += G[a][b] * tensors[i];
+    tensors += NV * NV;
   }
+  FOR(i, extra ? rows * NV : 0) A[i] += extra[i];
 }
+
+/* The extra matrix of cell c, or NULL. `extra_cells` rise and end with -1. */
+#define NEXT_EXTRA(c) (*extra_cells == (c) ? (++extra_cells, (extras += NV * NV) - NV * NV) : NULL)
 
 /* Gaussian elimination with pivoting, which turns `count` right-hand sides into the solutions. */
 static inline void solve_general(int n, int count, double* B, double* u)
@@ -67,13 +60,10 @@ static inline void solve_general(int n, int count, double* B, double* u)
 /* Turn `count` columns of potentials without reaction into those with it, and give what they take
  * off the source. With A' the energy of carrying a source off, (I + A' C) u is the former. `W` has
  * the eliminated rows of the mass matrix `A`, whose last NU entries are those of the divergences. */
-static inline void react(const int32_t* cell, const double* x, const double* reaction,
-                         int64_t points, const double* masses, const double* A, const double* W,
-                         int width, int count, double* u, double* taken)
+static inline void react(const double* C, const double* A, const double* W, int width, int count,
+                         double* u, double* taken)
 {
-  double J[D][D], C[NU][NU] = {{0}}, B[NU][NU];
-  const double size = fabs(jacobian(cell, x, J));
-  FOR(q, points) FOR(i, NU) FOR(j, NU) C[i][j] += size * reaction[q] * masses[(q * NU + i) * NU + j];
+  double B[NU][NU];
   FOR(i, NU)
   {
     FOR(j, NU) B[i][j] = i == j;
@@ -81,14 +71,14 @@ static inline void react(const int32_t* cell, const double* x, const double* rea
     {
       double energy = A[NV * (NZ + i) + NZ + m];
       FOR(k, NZ) energy -= W[width * (k + 1) - NU + i] * W[width * k + k] * W[width * (k + 1) - NU + m];
-      FOR(j, NU) B[i][j] += energy * C[m][j];
+      FOR(j, NU) B[i][j] += energy * C[NU * m + j];
     }
   }
   solve_general(NU, count, B[0], u);
   FOR(i, NU) FOR(t, count)
   {
     taken[count * i + t] = 0;
-    FOR(j, NU) taken[count * i + t] += C[i][j] * u[count * j + t];
+    FOR(j, NU) taken[count * i + t] += C[NU * i + j] * u[count * j + t];
   }
 }
 
@@ -146,9 +136,9 @@ static inline void add_on_nodes(Sums* sums, double S[NT][NT], const int32_t* fac
  * A pinned cell gets a spring on its trace number `pin`, and `spring_slots`, which rise and end
  * with -1, get theirs. The first `owned_cells` are summed on P1 too; returns 0 if that table is
  * too small. `sizes` receives the numbers of both kinds of pair, and of these sums. */
-int64_t condense(int64_t count, const int32_t* cells, const double* x, const double* resistance,
-                 int64_t points, int64_t width, const double* tensors, const double* outflow,
-                 const double* reaction, int64_t reaction_points, const double* masses,
+int64_t condense(int64_t count, const int32_t* nodes, const double* x, const double* resistance,
+                 int64_t width, const double* tensors, const int64_t* extra_cells,
+                 const double* extras, const double* outflow, const double* on_potential,
                  const int32_t* cell_facets, int64_t owned_facets, const uint8_t* fixed,
                  const uint8_t* pinned, int64_t pin, const int64_t* spring_slots,
                  const double* springs, double* diagonal, int64_t room, int32_t* pairs,
@@ -160,7 +150,7 @@ int64_t condense(int64_t count, const int32_t* cells, const double* x, const dou
   EACH(c, count)
   {
     double A[(NZ + NR) * NV], W[NZ][NZ + NT + NR], S[NT][NT] = {{0}};
-    mass_matrix(cells + CORNERS * c, x, resistance + c * points * width, points, width, tensors,
+    mass_matrix(nodes + CORNERS * c, x, resistance + c * width, width, tensors, NEXT_EXTRA(c),
                 NZ + NR, A);
     FOR(i, NZ)
     {
@@ -182,8 +172,7 @@ int64_t condense(int64_t count, const int32_t* cells, const double* x, const dou
       FOR(k, NZ) P[j][t] -= W[k][NZ + NT + j] * W[k][k] * W[k][NZ + t];
       u[j][t] = P[j][t];
     }
-    react(cells + CORNERS * c, x, reaction + c * reaction_points, reaction_points, masses, A, W[0],
-          NZ + NT + NU, NT, u[0], taken[0]);
+    react(on_potential + c * NU * NU, A, W[0], NZ + NT + NU, NT, u[0], taken[0]);
     FOR(j, NU) FOR(s, NT) FOR(t, NT) S[s][t] += 0.5 * (P[j][s] * taken[j][t] + P[j][t] * taken[j][s]);
 #endif
 
@@ -228,9 +217,9 @@ int64_t condense(int64_t count, const int32_t* cells, const double* x, const dou
 /* Add the flux and the potential that belong to the traces and to `scale` times the source's
  * moments and the `forces`, if `forced`; and add that flux's outflows to `net_outflow`. `to_flux`
  * undoes the change of basis. The flux is that of a positively oriented cell. */
-void recover(int64_t count, const int32_t* cells, const double* x, const double* resistance,
-             int64_t points, int64_t width, const double* tensors, const double* outflow,
-             const double* reaction, int64_t reaction_points, const double* masses,
+void recover(int64_t count, const int32_t* nodes, const double* x, const double* resistance,
+             int64_t width, const double* tensors, const int64_t* extra_cells, const double* extras,
+             const double* outflow, const double* on_potential,
              const int32_t* cell_facets, const double* to_flux, const double* traces, double scale,
              const double* moments, int64_t forced, const double* forces, double* flux,
              double* potential, double* net_outflow)
@@ -239,7 +228,7 @@ void recover(int64_t count, const int32_t* cells, const double* x, const double*
   {
     const int32_t* facet = cell_facets + CORNERS * c;
     double A[NV * NV], W[NZ][NZ + 1 + NR], y[NV], load[NV] = {0}, sigma[NV] = {0};
-    mass_matrix(cells + CORNERS * c, x, resistance + c * points * width, points, width, tensors,
+    mass_matrix(nodes + CORNERS * c, x, resistance + c * width, width, tensors, NEXT_EXTRA(c),
                 NV, A);
     FOR(t, NT) FOR(i, NV)
       load[i] += outflow[NV * t + i] * traces[M * (int64_t)facet[t / M] + t % M];
@@ -261,8 +250,7 @@ void recover(int64_t count, const int32_t* cells, const double* x, const double*
 #if REACTS
     double taken[NU];
     FOR(k, NZ) FOR(j, NU) u[j] += W[k][NZ + 1 + j] * W[k][k] * W[k][NZ];
-    react(cells + CORNERS * c, x, reaction + c * reaction_points, reaction_points, masses, A, W[0],
-          NZ + 1 + NU, 1, u, taken);
+    react(on_potential + c * NU * NU, A, W[0], NZ + 1 + NU, 1, u, taken);
     FOR(j, NU) y[NZ + j] -= taken[j];
     FOR(k, NZ) FOR(j, NU) W[k][NZ] += W[k][NZ + 1 + j] * taken[j];
     back_substitute(NZ, NZ + 1 + NR, W[0], y);

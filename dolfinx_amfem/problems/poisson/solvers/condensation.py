@@ -1,24 +1,33 @@
-"""Eliminate flux and potential cell by cell, and get them back from the traces."""
+"""Eliminate flux and potential cell by cell, and get them back from the traces.
+
+With λ the moments of the potential on a cell's facets, the cell's equations are
+
+    | A   −Bᵀ | | σ |   | b − Eᵀλ |
+    | B    C  | | u | = |    f    |,
+
+where A and C are the blocks of the terms, B is the divergence and Eσ the outflow through each
+facet. Solving them gives Eσ = r − Sλ, with S symmetric and positive semi-definite. That the
+outflows of two neighbours cancel is then the system ΣS λ = Σr for the traces alone.
+"""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_amfem.core.native import load
-from dolfinx_amfem.fem.forms import integrate, once
-from dolfinx_amfem.fem.reference import basis, element
+from dolfinx_amfem.core.native import load as load_loops
+from dolfinx_amfem.fem.reference import basis, quadrature
 from dolfinx_amfem.fem.sparse import Entries
 from dolfinx_amfem.fem.symmetric import Couplings, Symmetric
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.poisson.distance import pulled_back_force
-from dolfinx_amfem.problems.poisson.problem import Elements
-from dolfinx_amfem.problems.poisson.samples import Samples
-from dolfinx_amfem.problems.poisson.traces import projected_source, traces
-from dolfinx_amfem.problems.poisson.weak_form import weak_form
+from dolfinx_amfem.fem.tabulated import by_variation
+from dolfinx_amfem.problems.poisson.blocks import Blocks, summed
+from dolfinx_amfem.problems.poisson.elements import Elements
+from dolfinx_amfem.problems.poisson.load import Load
+from dolfinx_amfem.problems.poisson.system import System
+from dolfinx_amfem.problems.poisson.traces import traces
 
 # A cell's matrices stand on the stack, which holds them up to so many flux functions.
 _MOST_FUNCTIONS = 400
@@ -34,25 +43,21 @@ class _Reference(NamedTuple):
     to_flux: np.ndarray
 
 
-def _reference(comm: MPI.Intracomm, elements: Elements) -> _Reference:
-    """Integrate the weak form on the reference cell, for each entry of a constant K⁻¹."""
+@cache
+def _reference(elements: Elements) -> _Reference:
+    """A and B on the reference cell, the former for each entry of a constant symmetric K⁻¹."""
     dim, size = elements.dim, elements.flux.dim
-    form = weak_form(elements, element("DG", dim, 0, (dim, dim)))
-    units = np.zeros((dim * (dim + 1) // 2, dim, dim))
-    for unit, a, b in zip(units, *np.tril_indices(dim), strict=True):
-        unit[a, b] = unit[b, a] = 1
-    cell = np.arange(dim + 1, dtype=np.int32)[None], np.eye(dim + 1, 3, -1)
-    slots = np.zeros(len(units), np.int32)
-    matrices = integrate(comm, form.a, cell, slots, {}, {form.coefficients["resistance"]: units})
-    if matrices[:, size:, size:].any() or len(form.L.integrals()) != 2:
-        raise NotImplementedError("The weak form has a term that condensation does not treat.")
-
-    divergence = -matrices[0, size:, :size]
+    points, weights = quadrature(dim, 2 * elements.degree)
+    weights, table = weights / math.factorial(dim), elements.flux.basix_element.tabulate(1, points)
+    products = np.einsum("q,qia,qjb->abij", weights, table[0], table[0], optimize=True)
+    a, b = np.tril_indices(dim)
+    matrices = products[a, b] + (a != b)[:, None, None] * products[b, a]
+    divergence = np.einsum("q,qj,aqia->ji", weights, basis(elements.potential, points), table[1:])
     solenoidal = np.linalg.svd(divergence)[2][len(divergence) :].T
     change = np.hstack([solenoidal, np.linalg.pinv(divergence)])
     signs = np.repeat(traces(elements).signs, traces(elements).size)
     outflow = np.vstack([signs[:, None] * change[: len(signs)], np.resize(signs, size)])
-    tensors = change.T @ matrices[:, :size, :size] @ change
+    tensors = change.T @ matrices @ change
     return _Reference(*map(np.ascontiguousarray, (tensors, outflow, change.T)))
 
 
@@ -65,60 +70,57 @@ class Recovered(NamedTuple):
 
 
 class Condensation:
-    """The cell problems on a mesh. Ghost cells are done too, so no matrix entry is ever sent."""
+    """The cell problems of a system. Ghost cells are done too, so no matrix entry is ever sent."""
 
-    def __init__(self, mesh: OrderedMesh, samples: Samples) -> None:
-        elements = samples.elements
-        self._mesh, self._elements = mesh, elements
+    def __init__(self, system: System, blocks: Blocks) -> None:
+        self._mesh, self._elements = mesh, elements = system.mesh, system.elements
         if elements.flux.dim > _MOST_FUNCTIONS:
             raise ValueError(
                 f"{elements.family}{elements.degree} has too many functions in {mesh.dim}D for the "
                 f"hybrid solver, which takes {_MOST_FUNCTIONS}. Lower the degree."
             )
-        self._reference = once(
-            mesh.comm, ("condensed", elements), lambda: _reference(mesh.comm, elements)
-        )
-        varies, reaction = samples.resistance.shape[1] > 1, samples.reaction
-        self.loops = load(
+        self._reference = _reference(elements)
+        self.loops = load_loops(
             "fem/sums.c",
             "problems/poisson/solvers/condensation.c",
             D=elements.dim,
             M=traces(elements).size,
             NU=elements.potential.dim,
             NZ=elements.flux.dim - elements.potential.dim,
-            VARIES=int(varies),
-            REACTS=int(reaction is not None),
+            REACTS=int(blocks.on_potential is not None),
         )
-        points, weights = samples.cell_rule
-        weights = weights / math.factorial(mesh.dim)
-        values = basis(elements.potential, points)
-        masses = np.einsum("q,qi,qj->qij", weights, values, values)
-        mass = masses.sum(axis=0)
-        self._moments = np.abs(mesh.determinants)[:, None] * (projected_source(samples) @ mass)
-        reaction = np.zeros((0, 0)) if reaction is None else reaction
-        tensors, self._forces = self._reference.tensors, np.zeros(0)
-        if varies or samples.body_force is not None:
-            fluxes = basis(elements.flux, points).transpose(0, 2, 1) @ self._reference.to_flux.T
-            tensors = fluxes * np.sqrt(weights)[:, None, None] if varies else tensors
-            if samples.body_force is not None:
-                forces, tests = pulled_back_force(mesh, samples), fluxes * weights[:, None, None]
-                self._forces = np.tensordot(
-                    forces, tests if forces.shape[1] > 1 else tests.sum(axis=0)[None]
-                )
+        cells, extras = summed(blocks.on_flux, elements.flux.dim)
+        for _ in range(2):  # change the basis of the columns, and then that of the rows
+            rows = extras.reshape(-1, elements.flux.dim) @ self._reference.to_flux.T
+            extras = rows.reshape(extras.shape).transpose(0, 2, 1)
         self._cells = {
             "count": len(mesh.cells),
-            "cells": mesh.cells,
-            "x": mesh.x,
-            "resistance": samples.resistance,
-            "points": samples.resistance.shape[1],
-            "width": samples.resistance.shape[2],
-            "tensors": np.ascontiguousarray(tensors),
-            "reaction": np.ascontiguousarray(reaction),
-            "reaction_points": reaction.shape[1],
-            "masses": np.ascontiguousarray(masses) if reaction.shape[1] > 1 else mass,
+            "nodes": mesh.geometry.nodes,
+            "x": mesh.geometry.x,
+            "resistance": blocks.resistance,
+            "width": blocks.resistance.shape[1],
+            "tensors": self._reference.tensors,
+            "extra_cells": np.append(cells, -1),
+            "extras": np.ascontiguousarray(extras),
+            "on_potential": np.zeros(0) if blocks.on_potential is None else blocks.on_potential,
             "outflow": self._reference.outflow,
-            "cell_facets": mesh.cell_facets,
+            "cell_facets": mesh.geometry.cell_facets,
         }
+
+    def right_sides(self, load: Load) -> tuple[np.ndarray, np.ndarray]:
+        """The f and the b of the cell equations, the latter empty if there is no force."""
+        geometry, (points, weights) = self._mesh.geometry, self._elements.cell_rule
+        moments = load.source.times(weights[:, None] * basis(self._elements.potential, points))
+        moments *= geometry.volumes[:, None]
+        if load.force is None:
+            return moments, np.zeros(0)
+        tests = basis(self._elements.flux, points).transpose(0, 2, 1) @ self._reference.to_flux.T
+        tests *= (weights / math.factorial(geometry.dim))[:, None, None]
+        forces = np.empty((len(moments), tests.shape[2]))
+        for _, cells, varies, (b,) in by_variation(slice(None), load.force):
+            pulled_back = b @ geometry.jacobians(cells)
+            forces[cells] = np.tensordot(pulled_back, tests if varies else tests.sum(axis=0)[None])
+        return moments, forces
 
     def matrix(
         self,
@@ -133,28 +135,28 @@ class Condensation:
             is_fixed: The facets to uncouple from all others.
             pinned: Cells that get a spring on one trace. That removes the constant from the
                 kernel, and balanced data leaves it slack.
-            springs: Some boundary slots, and a matrix to add to the traces of each.
+            springs: Rising boundary slots, and a matrix to add to the traces of each.
             facet_nodes: The unknown of that space at each corner of each facet; None for no space.
         """
         mesh, on_facet, dim = self._mesh, traces(self._elements), self._mesh.dim
-        owned, size, rising = mesh.facet_map.size_local, on_facet.size, np.argsort(springs[0])
+        owned, size = mesh.facet_map.size_local, on_facet.size
         is_pinned = np.zeros(len(mesh.cells), np.uint8)
         is_pinned[pinned] = 1
         linear = [np.insert(on_facet.of_corners, facet, 0, axis=1) for facet in range(dim + 1)]
         room, sizes = len(mesh.cells) * dim * (dim + 1) // 2, np.zeros(3, np.int64)
         pairs, blocks = np.empty((room, 2), np.int32), np.empty((room, size, size))
-        is_done, vertices = False, len(mesh.x) + 1
+        is_done, vertices = False, mesh.num_vertices + 1
         slots = 1 if facet_nodes is None else 2 ** (_ENTRIES[dim] * vertices).bit_length()
         while not is_done:
-            diagonal = np.zeros((len(mesh.facet_slots), size, size))
+            diagonal = np.zeros((len(mesh.geometry.facet_slots), size, size))
             on_nodes = Entries(np.full((slots, 2), -1, PETSc.IntType), np.zeros(slots))
             is_done = self.loops.condense(
                 owned_facets=owned,
                 fixed=is_fixed.view(np.uint8),
                 pinned=is_pinned,
                 pin=np.abs(on_facet.of_one).argmax(),
-                spring_slots=np.append(springs[0][rising], -1).astype(np.int64),
-                springs=springs[1][rising],
+                spring_slots=np.append(springs[0], -1).astype(np.int64),
+                springs=springs[1],
                 diagonal=diagonal,
                 room=room,
                 pairs=pairs,
@@ -176,8 +178,16 @@ class Condensation:
         on_nodes = Entries(*(array[: sizes[2]] for array in on_nodes))
         return Symmetric(mesh, diagonal[:owned], near, far, ghosts), on_nodes
 
-    def recover(self, moments: np.ndarray, onto: Recovered | None = None) -> Recovered:
-        """The solution for these traces; or add to one what a change of the traces brings."""
+    def recover(
+        self, moments: np.ndarray, sides: tuple[np.ndarray, np.ndarray], onto: Recovered | None
+    ) -> Recovered:
+        """The solution for some traces.
+
+        Args:
+            moments: The traces.
+            sides: What `right_sides` gave.
+            onto: A solution to which to add what the traces bring without any load.
+        """
         count = len(self._mesh.cells)
         result = onto or Recovered(
             np.zeros((count, self._elements.flux.dim)),
@@ -188,9 +198,9 @@ class Condensation:
             to_flux=self._reference.to_flux,
             traces=moments,
             scale=float(onto is None),
-            moments=self._moments,
-            forced=self._forces.size > 0,
-            forces=self._forces,
+            moments=sides[0],
+            forced=sides[1].size > 0,
+            forces=sides[1],
             **result._asdict(),
             **self._cells,
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dolfinx_amfem.problems.poisson.samples import Discrete, Samples
+from dolfinx_amfem.problems.poisson.load import Load
 
 
 class Effort(NamedTuple):
@@ -15,11 +15,13 @@ class Effort(NamedTuple):
         iterations: Those of the linear solver.
         is_tight: Whether it was solved in full, and not just well enough for marking.
         stalled: Whether multigrid gave way to a factorisation, here or on an earlier level.
+        gave_up: Whether the hybrid method gave way to the saddle point, likewise.
     """
 
     iterations: int
     is_tight: bool = True
     stalled: bool = False
+    gave_up: bool = False
 
 
 class Hints(NamedTuple):
@@ -39,5 +41,5 @@ class Solver(Protocol):
 
     effort: Effort
 
-    def solve(self, samples: Samples, hints: Hints) -> Discrete:
-        """Solve, taking all of `samples.dirichlet` as given. Collective."""
+    def solve(self, load: Load, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the flux and of the potential, with no rise on any part. Collective."""

@@ -13,28 +13,25 @@ from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.multigrid.cycle import FineGrid, Multigrid
 from dolfinx_amfem.fem.multigrid.regions import split_nodes
 from dolfinx_amfem.fem.sparse import csr_matrix, summed_matrix
-from dolfinx_amfem.mesh.ordered import facet_corners
-from dolfinx_amfem.mesh.state import State
-from dolfinx_amfem.problems.poisson.problem import Elements
+from dolfinx_amfem.mesh.geometry import facet_entries
+from dolfinx_amfem.problems.poisson.elements import Elements
 from dolfinx_amfem.problems.poisson.traces import traces
 
 from .trace_system import TraceSystem
 
 
-def trace_multigrid(
-    stack: ExitStack, state: State, system: TraceSystem, is_assembled: bool
-) -> Multigrid:
+def trace_multigrid(stack: ExitStack, condensed: TraceSystem, is_assembled: bool) -> Multigrid:
     """The cycle, whose finest operator is the trace matrix.
 
     That and its interpolation are shells, unless they are to be assembled for PETSc's own methods.
     """
-    mesh, samples = state.mesh, system.samples
-    owned, k = mesh.facet_map.size_local, samples.k_mean
-    first, second = (mesh.facet_slots[:owned] // (mesh.dim + 1)).T
+    mesh, state, medium = condensed.mesh, condensed.system.state, condensed.system.medium
+    owned, k = mesh.facet_map.size_local, medium.k_mean
+    first, second = (mesh.geometry.facet_slots[:owned] // (mesh.dim + 1)).T
     if nodes := split_nodes(state, k):
         # A facet between two regions follows the more permeable one.
-        slots = np.where(k[first] < k[second], *mesh.facet_slots[:owned, ::-1].T)
-        columns = facet_corners(nodes.of_corners, slots)
+        slots = np.where(k[first] < k[second], *mesh.geometry.facet_slots[:owned, ::-1].T)
+        columns = facet_entries(nodes.of_corners, slots)
         columns = np.concatenate(
             [columns, Lookup(mesh.comm, owned, mesh.facet_map.ghosts)(columns)], dtype=PETSc.IntType
         )
@@ -44,16 +41,16 @@ def trace_multigrid(
         vertices = mesh.mesh.topology.connectivity(mesh.dim - 1, 0).array.reshape(-1, mesh.dim)
         columns = mesh.global_vertices.astype(PETSc.IntType).take(vertices)
         count, ends = mesh.vertex_map.size_local, state.edge_ends
-    matrix, entries = system.matrix(columns)
+    matrix, entries = condensed.matrix(columns)
     on_vertices = summed_matrix(stack, mesh, count, entries)
     del entries
-    stretch = mesh.stretch(samples.resistance[:, 0])
+    stretch = mesh.geometry.stretch(medium.resistance.means)
     to_traces = _assembled_to_traces if is_assembled else _to_traces
     fine = FineGrid(
         matrix=matrix,
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
         stretch=np.maximum(stretch[first], stretch[second]),
-        interpolation=to_traces(stack, system, count, columns[:owned]),
+        interpolation=to_traces(stack, condensed, count, columns[:owned]),
         on_vertices=on_vertices,
         ends=ends,
         has_contrast=nodes is not None,
@@ -61,9 +58,15 @@ def trace_multigrid(
     return Multigrid(stack, mesh, fine)
 
 
-def _to_traces(stack: ExitStack, system: TraceSystem, count: int, columns: np.ndarray) -> PETSc.Mat:
+def _to_traces(
+    stack: ExitStack, condensed: TraceSystem, count: int, columns: np.ndarray
+) -> PETSc.Mat:
     """The interpolation from P1, which has so many unknowns here and these at each owned facet."""
-    comm, on_facet, loops = system.mesh.comm, traces(system.samples.elements), system.cells.loops
+    comm, on_facet, loops = (
+        condensed.mesh.comm,
+        traces(condensed.system.elements),
+        condensed.cells.loops,
+    )
     first = offset(comm, count)
     places = (columns - first).astype(np.int32, copy=False)
     far = np.flatnonzero((columns < first) | (columns >= first + count))
@@ -96,12 +99,12 @@ def _to_traces(stack: ExitStack, system: TraceSystem, count: int, columns: np.nd
 
 
 def _assembled_to_traces(
-    stack: ExitStack, system: TraceSystem, count: int, columns: np.ndarray
+    stack: ExitStack, condensed: TraceSystem, count: int, columns: np.ndarray
 ) -> PETSc.Mat:
-    block = traces(system.samples.elements).of_corners
-    starts = system.mesh.dim * np.arange(len(columns) * len(block) + 1)
+    block = traces(condensed.system.elements).of_corners
+    starts = condensed.mesh.dim * np.arange(len(columns) * len(block) + 1)
     csr = starts, np.tile(columns, len(block)).ravel(), np.tile(block.ravel(), len(columns))
-    return csr_matrix(stack, system.mesh, count, csr)
+    return csr_matrix(stack, condensed.mesh, count, csr)
 
 
 def attach_constant(stack: ExitStack, matrix: PETSc.Mat, elements: Elements) -> None:

@@ -9,23 +9,17 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 
-from dolfinx_amfem.core.compat import bind_form
-from dolfinx_amfem.core.parallel import largest, sum_over_ranks
-from dolfinx_amfem.fem.forms import compile_form
+from dolfinx_amfem.core.parallel import anywhere, largest, sum_over_ranks
+from dolfinx_amfem.fem.forms import Spaces, bind
 from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, own, sets_tolerance
-from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.poisson.samples import Discrete, OnFacets, Samples
-from dolfinx_amfem.problems.poisson.traces import (
-    facet_entries,
-    flux_signs,
-    outflows,
-    projected_source,
-    robin_matrices,
-)
-from dolfinx_amfem.problems.poisson.weak_form import weak_form_for
+from dolfinx_amfem.problems.poisson.blocks import Blocks, summed
+from dolfinx_amfem.problems.poisson.floating import pinned_cells
+from dolfinx_amfem.problems.poisson.load import Load
+from dolfinx_amfem.problems.poisson.system import System
+from dolfinx_amfem.problems.poisson.traces import flux_entries, flux_signs, traces
+from dolfinx_amfem.problems.poisson.weak_form import WeakForm
 
 from .effort import Effort, Hints
-from .floating import pinned_cells
 
 _RESIDUAL = 1e-11
 # Pivoting can outgrow MUMPS's workspace, so it is tried with so many per cent more in turn.
@@ -39,50 +33,43 @@ class SaddlePointSolver:
         effort: That of all solves so far.
     """
 
-    def __init__(
-        self, stack: ExitStack, mesh: OrderedMesh, samples: Samples, options: Options
-    ) -> None:
-        samples.require_known(
-            {"reaction", "body_force", "robin", "total_flow", "point_sources"},
-            "The saddle-point solver",
-        )
-        form, elements = weak_form_for(samples), samples.elements
-        self._mesh, self._options, self.effort = mesh, options, Effort(0)
-        self._space = space = fem.functionspace(mesh.mesh, form.element)
+    def __init__(self, stack: ExitStack, system: System, options: Options) -> None:
+        mesh, elements = system.mesh, system.elements
+        self._system, self._options, self.effort = system, options, Effort(0)
+        self._form, self._spaces = WeakForm(system), Spaces(mesh.mesh)
+        self._space = space = self._spaces[self._form.element]
         dofs, self._split = space.dofmap.list, elements.flux.dim
-        resistance = samples.resistance
-        if resistance.shape[2] == 1:
-            resistance = resistance * np.eye(mesh.dim).ravel()
-        self._a = self._bind(
-            form.a, form.coefficients, resistance=resistance, reaction=samples.reaction
+        self._a = bind(self._form.a, self._spaces, self._form.rows)
+        self._open, springs = summed(Blocks.of(system).springs, traces(elements).size)
+        self._films, on_boundary = (
+            np.linalg.inv(springs),
+            dofs[flux_entries(elements, system.slots)],
         )
+        self._is_essential = ~system.is_held & ~system.is_open
 
         # One potential of each floating component is fixed too; the other balances imply its own.
-        fixed = np.append(
-            dofs[facet_entries(elements, samples.neumann.slots)],
-            dofs[pinned_cells(mesh, samples), self._split],
-        )
+        fixed = np.append(on_boundary[self._is_essential], dofs[pinned_cells(system), self._split])
         self._fixed = np.unique(fixed).astype(np.int32)
         condition = fem.dirichletbc(fem.Function(space), self._fixed)
         self._matrix = matrix = own(stack, assemble_matrix(self._a, bcs=[condition], diag=0.0))
         matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
-        is_owned = mesh.is_owned(samples.robin.slots)
-        on_robin = dofs[facet_entries(elements, samples.robin.slots[is_owned])]
-        if len(on_robin):
-            blocks = robin_matrices(mesh, samples)[is_owned].reshape(len(on_robin), -1)
-            matrix.setValuesLocalRCV(on_robin, on_robin, blocks, PETSc.InsertMode.ADD_VALUES)
+        is_owned = mesh.is_owned(system.slots[self._open])
+        if len(rows := on_boundary[self._open[is_owned]]):
+            blocks = self._films[is_owned].reshape(len(rows), -1)
+            matrix.setValuesLocalRCV(rows, rows, blocks, PETSc.InsertMode.ADD_VALUES)
         matrix.assemble()
 
         # Scaled by the conductance of the cells, the system is the same in all units.
         owned, cells = space.dofmap.index_map.size_local, slice(mesh.num_owned)
-        conductance = (samples.k_max * mesh.volumes ** (1 - 2 / mesh.dim))[cells, None]
+        conductance = system.medium.k_size * mesh.geometry.volumes ** (1 - 2 / mesh.dim)
+        conductance = conductance[cells, None]
         weights = np.where(np.arange(dofs.shape[1]) < self._split, 1 / conductance, conductance)
         weights = np.bincount(
             dofs[cells].ravel(), weights.ravel(), owned + space.dofmap.index_map.num_ghosts
         ).astype(float)
         vector = own(stack, matrix.getDiagonal())
         weights = sum_over_ranks(space.dofmap.index_map, weights)[:owned]
-        if samples.terms & {"reaction", "robin"}:
+        if anywhere(mesh.comm, system.anchors[np.isfinite(system.anchors)]):
             weights = np.maximum(weights, np.abs(vector.array_r))
         self._scales = vector.array[:] = weights**-0.5
         matrix.diagonalScale(vector, vector)
@@ -92,24 +79,23 @@ class SaddlePointSolver:
         self._stack, self._attempt = stack.enter_context(ExitStack()), -1
         self._factorise()
 
-    def solve(self, samples: Samples, hints: Hints) -> Discrete:
+    def solve(self, load: Load, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
         """Solve; the hints are of no use here. Collective."""
-        mesh, form, dofs = self._mesh, weak_form_for(samples), self._space.dofmap.list
-        potentials = sum(
-            _with_normal_trace(mesh, samples, data) for data in (samples.dirichlet, samples.outside)
+        system, dofs = self._system, self._space.dofmap.list
+        on_facet, entries = traces(system.elements), flux_entries(system.elements, system.slots)
+        scales = flux_signs(system.mesh, system.elements, system.slots) * system.areas[:, None]
+        outflows = load.outflows.times(on_facet.coefficients)
+        # On an open facet, an outflow that is given lowers u_out by as much as drives it.
+        moments = load.potentials.times(on_facet.moments)
+        flows = (system.areas[:, None] * outflows)[self._open]
+        moments[self._open] -= np.einsum("fij,fj->fi", self._films, flows)
+        potentials = np.zeros((len(dofs), self._split))
+        potentials[entries] = scales * (
+            moments @ np.linalg.inv(on_facet.values.T @ on_facet.moments)
         )
-        L = self._bind(
-            form.L,
-            form.coefficients,
-            source=projected_source(samples),
-            dirichlet=potentials,
-            body_force=samples.body_force,
-        )
-        given, entries = (
-            fem.Function(self._space),
-            facet_entries(samples.elements, samples.neumann.slots),
-        )
-        given.x.array[dofs[entries]] = _with_normal_trace(mesh, samples, samples.neumann)[entries]
+        L = bind(self._form.linear(load, potentials), self._spaces, self._form.rows)
+        given = fem.Function(self._space)
+        given.x.array[dofs[entries][self._is_essential]] = (scales * outflows)[self._is_essential]
         right = fem.assemble_vector(L)
         fem.apply_lifting(right.array, [self._a], [[fem.dirichletbc(given, self._fixed)]])
         right.scatter_reverse(la.InsertMode.add)
@@ -127,16 +113,7 @@ class SaddlePointSolver:
                 self._factorise()
         given.x.scatter_forward()
         rows = given.x.array[dofs]
-        return Discrete(samples, rows[:, : self._split], rows[:, self._split :])
-
-    def _bind(self, form: Any, coefficients: dict[str, Any], **rows: Any) -> fem.Form:
-        functions = {
-            coefficient: _function(self._mesh, coefficient, rows[name])
-            for name, coefficient in coefficients.items()
-            if coefficient in form.coefficients()
-        }
-        spaces = [self._space] * len(form.arguments())
-        return bind_form(compile_form(self._mesh.comm, form), spaces, functions)
+        return rows[:, : self._split], rows[:, self._split :]
 
     def _factorise(self) -> None:
         self._stack.close()
@@ -160,7 +137,11 @@ class SaddlePointSolver:
         Under high contrast the rounding of the potential leaves a residual in Darcy's law that
         dwarfs the flux, and would spoil the balance anew at each step.
         """
-        comm, (solution, product), is_balance = self._mesh.comm, self._vectors, self._is_balance
+        comm, (solution, product), is_balance = (
+            self._system.mesh.comm,
+            self._vectors,
+            self._is_balance,
+        )
         solution.set(0.0)
         residual, goal, first = right, _RESIDUAL * largest(comm, right), self._linear.iterations
         for attempt in range(12):
@@ -177,28 +158,11 @@ class SaddlePointSolver:
             if sets_tolerance(self._options) or (
                 is_solved and lost <= _RESIDUAL * max(flows, loads)
             ):
-                self.effort = Effort(self.effort.iterations + self._linear.iterations - first)
+                done = self.effort.iterations + self._linear.iterations - first
+                self.effort = self.effort._replace(iterations=done)
                 return solution.array_r.copy()
             if is_solved and attempt > 2:
                 residual = residual * is_balance
         if is_solved:
             raise SolveError(f"the cells still lose {lost / max(flows, loads):.0e} of the flux")
         raise SolveError(f"a residual of {size / goal * _RESIDUAL:.0e} of the data remains")
-
-
-def _function(mesh: OrderedMesh, coefficient: fem.Function, rows: np.ndarray) -> fem.Function:
-    function = fem.Function(fem.functionspace(mesh.mesh, coefficient.ufl_element()))
-    dofmap = function.function_space.dofmap
-    function.x.array.reshape(-1, dofmap.bs)[dofmap.list] = rows.reshape(
-        *dofmap.list.shape, dofmap.bs
-    )
-    return function
-
-
-def _with_normal_trace(mesh: OrderedMesh, samples: Samples, data: OnFacets) -> np.ndarray:
-    """The rows of a flux whose normal component on the facets is the projected data."""
-    elements = samples.elements
-    rows = np.zeros((len(mesh.cells), elements.flux.dim))
-    signs = flux_signs(mesh, elements, data.slots)
-    rows[facet_entries(elements, data.slots)] = signs * outflows(mesh, elements, *data)
-    return rows

@@ -1,0 +1,55 @@
+"""The energy that it takes to give a potential s the held values in full."""
+
+import numpy as np
+
+from dolfinx_amfem.core.parallel import anywhere, largest, mean
+from dolfinx_amfem.fem.reference import basis
+from dolfinx_amfem.problems.poisson.energy import Energy
+from dolfinx_amfem.problems.poisson.jumps import explain_jump, first_text
+from dolfinx_amfem.problems.poisson.load import Fields
+from dolfinx_amfem.problems.poisson.system import System, lagrange_of
+
+from .conforming import WORTH_A_STEP, descend
+from .lagrange import Lagrange
+
+
+def lifting_energies(system: System, fields: Fields) -> np.ndarray:
+    """In each owned cell the energy of a function that is g − s where g is held. Collective.
+
+    It is a polynomial of `Elements.boundary_degree`, and zero away from the boundary.
+    """
+    (solution, s, is_pinned), mesh = fields, system.mesh
+    assert solution is not None and s is not None and is_pinned is not None
+    squares, nodes = np.zeros(mesh.num_owned), solution.load.nodes
+    rows = np.flatnonzero(system.is_held | is_pinned)
+    if nodes is None or not anywhere(mesh.comm, nodes[rows] != nodes[rows, :1]):
+        return squares
+    fine = Lagrange(system, system.elements.boundary_degree)
+    values = nodes[rows] + solution.rises[rows, None]
+    is_given, data = fine.average_on(rows, values)
+    # In 3D two facets may agree at the ends of their edge, and differ between them.
+    spread = largest(mesh.comm, values - mean(mesh.comm, values))
+    noise = 1e-4 * spread + 1e-13 * (np.abs(values) + abs(solution.load.datum))
+    jumps = system.slots[rows[(np.abs(data[fine.on_facets(rows)] - values) > noise).any(axis=1)]]
+    if where := first_text(mesh.comm, [mesh.geometry.near_facet(slot) for slot in jumps[:1]]):
+        raise ValueError(explain_jump(f"an edge of the facet at {where}"))
+
+    cells = np.flatnonzero(is_given[fine.dofs].any(axis=1))
+    dofs, energy = fine.dofs[cells], Energy(system, cells, fine.element.degree)
+    table = basis(lagrange_of(mesh.dim, s.shape[1]), fine.element.basix_element.points)
+    lifting = data[dofs] - s[cells] @ np.where(np.abs(table) < 1e-13, 0, table).T
+    lifting *= is_given[dofs]
+    w = fine.add_up(dofs, lifting) / np.maximum(fine.add_up(dofs, np.ones(1)), 1)
+
+    # A few steps spread the lifting from the boundary nodes over the cells that it has.
+    is_free = ~is_given & (fine.add_up(np.delete(fine.dofs, cells, axis=0), np.ones(1)) == 0)
+    is_free &= fine.add_up(fine.on_facets(np.flatnonzero(system.is_stiff)), np.ones(1)) == 0
+    diagonal = fine.add_up(dofs, energy.matrices(diagonal=True))
+    scaling = np.divide(1, diagonal, out=np.zeros(fine.size), where=is_free)
+    residual = -fine.share(energy.times(dofs, w))
+    w += descend(
+        fine, energy, dofs, residual, scaling.__mul__, -fine.dot(w, residual), WORTH_A_STEP
+    )
+    lifted = Fields(None, w[dofs], is_pinned)
+    squares[cells] = energy.products(lifted, lifted)[1].clip(0)
+    return squares

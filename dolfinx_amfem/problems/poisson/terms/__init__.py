@@ -1,0 +1,1 @@
+"""The terms of `MixedPoisson`, one in each file; see `base.Term`."""
