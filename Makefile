@@ -35,6 +35,7 @@ docs: .venv/ready-for-docs
 bench: .venv/ready .venv-ngsolve/ready
 	$(BIN)/python benchmarks/compare.py .venv-ngsolve/bin/python $(REPEATS)
 	$(BIN)/python benchmarks/details.py
+	$(BIN)/python benchmarks/policies.py
 
 .venv/ready: pyproject.toml constraints.txt
 	@command -v "$${CC:-cc}" >/dev/null || { echo "DOLFINx needs a C compiler. Install gcc or clang."; exit 1; }

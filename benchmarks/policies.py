@@ -1,7 +1,6 @@
-"""The table of docs/policies.md: what a run costs without each policy, over its cost with all.
+"""The policies' table in docs/performance.md: the cost of a run without each, over that with all.
 
     python policies.py [POLICY ...]
-    mpiexec -n 2 python policies.py EARLY_BALANCE
 
 Where η lands decides whether a further level is needed, so each figure is a geometric mean over
 several tolerances. The runs with and without the policy take turns, in case the machine drifts.
@@ -11,17 +10,13 @@ import sys
 import time
 from unittest.mock import patch
 
-from mpi4py import MPI
-
 import numpy as np
 from probes import adapt, named
 from processes import header, row
 
-import dolfinx_amfem as amfem
 from dolfinx_amfem.adaptive import policies
 from dolfinx_amfem.adaptive.policies import Policy
 
-COMM = MPI.COMM_WORLD
 SIZES = np.geomspace(1.5e5, 6e5, 5)  # the tolerances are the η at so many unknowns
 CASES = {
     Policy.INEXACT_LEVELS: [("l_shape", 1), ("fichera", 1), ("strip", 2), ("thin_aquifer", 1)],
@@ -29,18 +24,15 @@ CASES = {
     Policy.LONG_FINISH: [("fichera", 1), ("fichera", 2)],
     Policy.LEAPS: [("l_shape", 1), ("l_shape", 3), ("holes", 1)],
     Policy.EDGE_CHOICE: [("fichera", 1), ("fichera", 2), ("thin_aquifer", 1)],
-    Policy.EARLY_BALANCE: [("l_shape", 1), ("fichera", 1)] if COMM.size > 1 else [],
 }
 
 
 def costs(case: tuple, tol: float, enabled: Policy) -> tuple[float, int, int]:
-    """The process time, the fullest rank's cells summed over the levels, and the last unknowns."""
-    started, cells = time.process_time(), 0
+    """The process time, the cells of all levels, and the unknowns of the last."""
+    started = time.process_time()
     with patch.object(policies, "ENABLED", enabled):
-        for level in amfem.levels(*case, tol=tol, economical=True, verbose=False):
-            topology = level.domain.mesh.topology
-            cells += COMM.allreduce(topology.index_map(topology.dim).size_local, MPI.MAX)
-    return COMM.allreduce(time.process_time() - started, MPI.MAX), cells, level.solution.dofs
+        history = adapt(*case, tol=tol).history
+    return time.process_time() - started, sum(r.cells for r in history), history[-1].dofs
 
 
 def ratios(policy: Policy, case: tuple) -> np.ndarray:
@@ -51,10 +43,8 @@ def ratios(policy: Policy, case: tuple) -> np.ndarray:
     return np.exp((logs[:, 0] - logs[:, 1]).mean(axis=0))
 
 
-if COMM.rank == 0:
-    header("Without", "Case", "Time", "Work", "Last level")
+header("Without", "Case", "Time", "Cells of all levels", "Unknowns of the last")
 for policy in [Policy[name] for name in sys.argv[1:]] or Policy:
     for name, degree in CASES[policy]:
         found = ratios(policy, named(name, degree))
-        if COMM.rank == 0:
-            row(f"`{policy.name}`", f"`{name}`, RT{degree}", *(f"{ratio:.2f}" for ratio in found))
+        row(f"`{policy.name}`", f"`{name}`, RT{degree}", *(f"{ratio:.2f}" for ratio in found))

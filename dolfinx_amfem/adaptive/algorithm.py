@@ -2,10 +2,10 @@
 
 While η exceeds the tolerance:
 
-1. Solve on the mesh T.
-2. Estimate: compute an indicator η_K for each cell K, and η² = Σ η_K².
+1. Solve on the mesh.
+2. Estimate: compute an indicator η_T for each cell T, and η² = Σ η_T².
 3. Mark a set M of cells with η(M) ≥ θ η.
-4. Refine M, and as many neighbours as keeps T conforming.
+4. Refine M, and as many neighbours as keeps the mesh conforming.
 
 With the plain `Planner` that is all that happens. What speeds it up is in policies.py.
 """
@@ -34,6 +34,7 @@ def run_levels[S: AnySolution](
         journal: Records, saves and prints the levels.
     """
     journal.begin_run()
+    settings = planner.settings
     solution, accuracy = None, None  # an accuracy of None asks for a full solve
     while True:
         solution = steps.solve(domain, solution, accuracy)  # 1. Solve
@@ -43,7 +44,7 @@ def run_levels[S: AnySolution](
 
         plan = planner.mark(solution, estimate, journal.history)  # 3. Mark, or stop
         if plan.needs_exact_solution and not steps.is_exact(solution):
-            accuracy = None
+            accuracy = None  # a policy solved this level roughly, so solve it again
             continue
         journal.end_level(solution, estimate.eta, plan.count)
         if plan.warning:
@@ -53,6 +54,6 @@ def run_levels[S: AnySolution](
             return
 
         journal.begin_level()
-        domain, count, accuracy = refine_level(solution, estimate, plan)  # 4. Refine
+        domain, count, accuracy = refine_level(solution, estimate, plan, settings)  # 4. Refine
         journal.correct_marked(count)
         del estimate, plan  # frees their memory for the next solve

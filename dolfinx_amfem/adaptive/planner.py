@@ -1,6 +1,5 @@
 """Decide whether a level is the last, and mark it if it is not."""
 
-import math
 import warnings
 from dataclasses import dataclass, field, replace
 
@@ -30,8 +29,6 @@ class Plan:
         warning: Why it is the last though it does not.
         needs_exact_solution: Whether the plan holds only if the level was solved in full.
         accuracy: The algebraic error that the next level may keep.
-        max_dofs: The limit that the next level should not go far beyond.
-        imbalance: The factor by which its fullest rank may exceed the mean.
     """
 
     marked: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
@@ -41,8 +38,6 @@ class Plan:
     warning: str | None = None
     needs_exact_solution: bool = True
     accuracy: float | None = None
-    max_dofs: float | None = None
-    imbalance: float = math.inf
 
 
 class Planner:
@@ -74,9 +69,7 @@ class Planner:
             return _last_plan(estimate.eta, "the marking chose no cell")
         if at_precision_limit(mesh, plan.marked):
             return _last_plan(estimate.eta, "its cells have reached the limit of floating point")
-        allowed = self.settings.imbalance
-        imbalance = min(allowed, plan.imbalance) if allowed else math.inf
-        return replace(plan, count=count, max_dofs=self.settings.max_dofs, imbalance=imbalance)
+        return replace(plan, count=count)
 
     def choose_step(
         self, solution: AnySolution, estimate: AnyEstimate, history: History, target: float

@@ -1,7 +1,7 @@
 """Where the loop departs from the paper's algorithm to save time.
 
 No policy changes what a tolerance means: the last level is solved in full, and its own estimate
-decides. docs/policies.md has the gain of each, as benchmarks/policies.py measures it.
+decides. docs/contributing.md explains each policy, and docs/performance.md has its gain.
 """
 
 import math
@@ -29,13 +29,11 @@ class Policy(Flag):
     LONG_FINISH = auto()  # with AIMED_STEP: make the last step longer, and the step before shorter
     LEAPS = auto()  # take several steps in one, for triangles; see leaps.py
     EDGE_CHOICE = auto()  # choose the edges of tetrahedra by the indicators; see plaza.py
-    EARLY_BALANCE = auto()  # even out a small imbalance while larger levels are to come
 
 
 ENABLED = ~Policy(0)  # the benchmark and the tests leave policies out of this
 
 _ALGEBRAIC_SHARE = 0.01  # an inexact level may keep this share of the last η as algebraic error
-_EARLY_IMBALANCE = 1.05  # the fullest rank's share over the mean, from which early balance acts
 _WORTH_LEAPING = 10_000  # unknowns; below this, solves are too cheap to be worth predicting
 
 
@@ -75,11 +73,9 @@ class _QuickPlanner(Planner):
             indicators = owned_values(estimate.eta_squared)
             plan = replace(plan, rule=plan.rule._replace(indicators=indicators))
 
-        if not is_next_last and level + 2 < (self.settings.max_levels or math.inf):
-            if Policy.INEXACT_LEVELS in policies:
-                plan = replace(plan, accuracy=_ALGEBRAIC_SHARE * eta)
-            if Policy.EARLY_BALANCE in policies:
-                plan = replace(plan, imbalance=_EARLY_IMBALANCE)
+        is_next_last = is_next_last or level + 2 >= (self.settings.max_levels or math.inf)
+        if Policy.INEXACT_LEVELS in policies and not is_next_last:
+            plan = replace(plan, accuracy=_ALGEBRAIC_SHARE * eta)
         # If η has risen, the algebraic error may be the cause, and would mislead the marking.
         return replace(plan, needs_exact_solution=bool(history) and eta > history[-1].eta)
 

@@ -15,24 +15,11 @@ from dolfinx_amfem.mesh.state import State
 
 from .planner import Plan
 from .protocols import AnyEstimate, AnySolution
+from .settings import Settings
 
 # A mesh of over _TOO_MANY × max_dofs is cut back to about _AIM × max_dofs. Unknowns are estimated
 # from the count of cells, so _TOO_MANY stays below the factor 1.25 that `adapt` promises.
 _TOO_MANY, _AIM = 1.18, 1.08
-
-
-class Refined(NamedTuple):
-    """The next level before it is solved.
-
-    Attributes:
-        domain: Its domain.
-        marked: How many of the marked cells were refined for it.
-        accuracy: The algebraic error that it may keep.
-    """
-
-    domain: Domain
-    marked: int
-    accuracy: float | None
 
 
 class _Trial(NamedTuple):
@@ -41,19 +28,25 @@ class _Trial(NamedTuple):
     children: Subdivision | None
 
 
-def refine_level(solution: AnySolution, estimate: AnyEstimate, plan: Plan) -> Refined:
-    """Refine the mesh of `solution` by `plan`. `estimate` guides any cutting back. Collective."""
+def refine_level(
+    solution: AnySolution, estimate: AnyEstimate, plan: Plan, settings: Settings
+) -> tuple[Domain, int, float | None]:
+    """Refine the mesh of `solution` by `plan`, within the limits of `settings`. Collective.
+
+    Returns the domain, the number of marked cells that it refines (the worst by `estimate`), and
+    the algebraic error that the next solve may keep.
+    """
     state, rule = state_of(solution.domain), plan.rule
-    limit = (plan.max_dofs or np.inf) * state.mesh.cell_map.size_global / solution.dofs
+    limit = (settings.max_dofs or np.inf) * state.mesh.cell_map.size_global / solution.dofs
     trial = _try(state, plan.marked, rule)
     if trial.cells > _TOO_MANY * limit:
         indicators = owned_values(estimate.eta_squared)[plan.marked]
         trial = _cut_back(state, plan.marked, indicators, rule, trial, limit)
     assert trial.children is not None
     domain = domain_of(inherit(state, trial.children))
-    if is_unbalanced(domain, plan.imbalance):
+    if settings.imbalance and is_unbalanced(domain, settings.imbalance):
         domain = rebalance(domain)
-    return Refined(domain, trial.marked, plan.accuracy if trial.cells < limit else None)
+    return domain, trial.marked, plan.accuracy if trial.cells < limit else None
 
 
 def _try(state: State, marked: np.ndarray, rule: Rule) -> _Trial:
