@@ -80,8 +80,6 @@ def test_imports_form_no_circle():
     """Imports inside functions and under TYPE_CHECKING count too."""
     graph = defaultdict(set)
     for path, node in nodes():
-        if "poisson" in path.parts:  # its circles are yet to be broken
-            continue
         names = [name for name in imported(path, node) if name.startswith("dolfinx_amfem.")]
         graph[path] |= set(map(module_of, names)) - {path}
     assert sum(map(len, graph.values())) > 300
@@ -135,7 +133,6 @@ def test_private_names_stay_in_their_modules():
     found = {
         f"{path.relative_to(PACKAGE).as_posix()}: {name}"
         for path in PACKAGE.rglob("*.py")
-        if "poisson" not in path.relative_to(PACKAGE).parts  # yet to be mended
         for name in foreign_names(path.read_text("utf-8"))
     }
     assert found == {"core/compat.py: _cpp_object"}  # DOLFINx has no public way to it

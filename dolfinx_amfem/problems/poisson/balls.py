@@ -74,7 +74,7 @@ def add_balls(
     table = orthonormal(mesh.dim, system.elements.degree - 1, system.elements.cell_rule.points)
     means = np.bincount(rows, sums[:, 0], len(mesh.cells)) * 1.0
     load.source += Tabulated(means, rows, sums @ table.T, Missed(*np.zeros((4, len(rows)))))
-    # An indicator of mean m differs from m by √(m (1 − m)), and the polynomial by its other moments.
+    # An indicator of mean m differs from m by √(m (1 − m)); the polynomial, by its other moments.
     rest = np.sqrt(inside * (1 - inside)) + np.linalg.norm(moments[:, 1:], axis=1)
     # The rate is exact, so what is put in the wrong cell only has to cross the ball.
     rest += 2 * doubts * (1 + 2 * radii[balls] / mesh.geometry.diameters[cells])

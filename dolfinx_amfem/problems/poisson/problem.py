@@ -1,4 +1,7 @@
-"""The problem. Each argument but for the element is a term, and names its class."""
+"""The problem. Each argument but for the element is a term, and names its class.
+
+Terms are sampled in the order of the arguments, so each may use those before it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -10,7 +13,6 @@ from dolfinx_amfem.fem.data import Data, Datum
 
 from .assembly import terms_of
 from .steps import MixedSteps
-from .terms.base import Term
 from .terms.body_force import BodyForce
 from .terms.dirichlet import Dirichlet
 from .terms.neumann import Neumann
@@ -20,11 +22,6 @@ from .terms.robin import Robin
 from .terms.source import Source
 from .terms.total_flow import TotalFlow
 from .terms.wells import Wells
-
-
-def _term(kind: type[Term], default: Any = None) -> Any:
-    """An argument. Terms are sampled in the order of theirs, so each may use those before it."""
-    return field(default=default, metadata={"term": kind})
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +49,18 @@ class MixedPoisson:
             of its ball that lies in the domain and that no wall parts from its centre.
     """
 
-    source: Data = _term(Source, 0.0)
-    permeability: Data = _term(Permeability, 1.0)
-    dirichlet: Data | None = _term(Dirichlet)
-    neumann: Data | None = _term(Neumann)
+    source: Data = field(default=0.0, metadata={"term": Source})
+    permeability: Data = field(default=1.0, metadata={"term": Permeability})
+    dirichlet: Data | None = field(default=None, metadata={"term": Dirichlet})
+    neumann: Data | None = field(default=None, metadata={"term": Neumann})
     family: str = "RT"
     degree: int = 1
     _: KW_ONLY
-    reaction: Data = _term(Reaction, 0.0)
-    body_force: Data | None = _term(BodyForce)
-    robin: Mapping[Any, tuple[Datum, Datum]] | None = _term(Robin)
-    total_flow: Mapping[Any, Any] | None = _term(TotalFlow)
-    point_sources: Sequence[tuple[Any, float, float]] = _term(Wells, ())
+    reaction: Data = field(default=0.0, metadata={"term": Reaction})
+    body_force: Data | None = field(default=None, metadata={"term": BodyForce})
+    robin: Mapping[Any, tuple[Datum, Datum]] | None = field(default=None, metadata={"term": Robin})
+    total_flow: Mapping[Any, Any] | None = field(default=None, metadata={"term": TotalFlow})
+    point_sources: Sequence[tuple[Any, float, float]] = field(default=(), metadata={"term": Wells})
 
     def __post_init__(self) -> None:
         if self.family not in ("RT", "BDM"):

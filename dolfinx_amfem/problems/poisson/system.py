@@ -1,4 +1,6 @@
-"""The left-hand side of a problem on one mesh. All terms write into this one general form:
+"""The left-hand side of a problem on one mesh.
+
+All terms write into this one general form:
 
     σ = −K (∇u − force),    div σ + uptake u = source       in the cells,
     u = potentials + rise                                   on the boundary facets that are held,

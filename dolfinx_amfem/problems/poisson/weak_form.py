@@ -1,6 +1,8 @@
-"""The weak form as UFL. With the permeability's term it is the paper's discrete problem:
+"""The weak form as UFL.
 
-(K⁻¹σ, τ) − (u, div τ) = (b, τ) − ⟨g, τ·n⟩,        −(div σ, v) = −(f, v).
+With the permeability's term it is the paper's discrete problem:
+
+    (K⁻¹σ, τ) − (u, div τ) = (b, τ) − ⟨g, τ·n⟩,        −(div σ, v) = −(f, v).
 """
 
 from functools import cache

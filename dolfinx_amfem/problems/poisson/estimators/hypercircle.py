@@ -6,7 +6,7 @@ values, so any one such potential bounds it: that is the *gap*. The other is the
 leaves unbalanced, so the energy of any flux that carries that off bounds it: that is the *defect*.
 """
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -112,12 +112,8 @@ class Hypercircles:
         energy = leak**2 * self._longest_path() if leak else 0.0
         repair = energy * leaks / (leak or 1)
         if energy > NEGLIGIBLE**2 * bound:
-            try:
+            with suppress(SolveError):  # at the limit of floating point; the rough figure holds too
                 repair = self._repair(circle, leak)
-            except (
-                SolveError
-            ):  # at the limit of floating point; the rough figure holds all the same
-                pass
         # (a + b)² as a sum over the cells, of a² (a + b) / a and b² (a + b) / b.
         a, b = (comm.allreduce(part.sum()) ** 0.5 for part in (circle.defects, repair))
         return circle._replace(defects=(a + b) * (circle.defects / (a or 1) + repair / (b or 1)))

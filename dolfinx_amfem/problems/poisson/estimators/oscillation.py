@@ -98,7 +98,7 @@ def _tables(higher: Elements, data_degree: int) -> _Tables:
 
 
 def _lift(system: System, left: Defect, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The least energy norm of such a flux in these cells, and what it leaves in cells and facets."""
+    """The least energy norm of such a flux in these cells, and its defect in cells and facets."""
     mesh, geometry, slots = system.mesh, system.mesh.geometry, system.slots
     degree, weights = system.elements.data_degree, system.elements.cell_rule.weights
     higher = Elements("RT", system.elements.degree + _EXTRA_DEGREES, mesh.dim)

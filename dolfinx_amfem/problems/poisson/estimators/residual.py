@@ -1,10 +1,12 @@
-"""The residual estimator of Holst, Li, Mihalik and Szypowski. Section 3 of their paper defines
+"""The residual estimator of Holst, Li, Mihalik and Szypowski.
+
+Section 3 of their paper defines
 
     η_T² = h_T ‖[tr ⋆σ_h]‖²_∂T + h_T² ‖δσ_h‖²_T + h_T² ‖f − f_h‖²_T:
 
 the tangential jumps of the flux, its curl, and the oscillation of the source. Up to constants η
-bounds the error from above (Theorem 3.5), and with the oscillation from below (Theorem 3.6). Here it
-is written in the coordinates in which K is 1, and the terms of the problem add to its three parts.
+bounds the error from above (Theorem 3.6), and with the oscillation from below (Theorem 3.7). Here
+it is written in the coordinates in which K is 1, and the problem's terms add to its three parts.
 """
 
 from dataclasses import dataclass

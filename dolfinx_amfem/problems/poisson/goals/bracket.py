@@ -4,14 +4,14 @@ A goal is a `Load`, marked here by a star. It measures
 
     J = ∫ source* u − ∮ outflows* u + ∮ potentials* σ·n − ∫ force*·σ.
 
-Let s and t be conforming potentials of the two problems, with the errors e and e*, and use the terms
-of energy.py. Testing the problem with t and its dual with e gives
+Let s and t be conforming potentials of the two problems, with the errors e and e*, and use the
+terms of energy.py. Testing the problem with t and its dual with e gives
 
     J = J₀ + (W Be, Be*),   J₀ = ∫ source t + ∫ source* s − ∮ outflows (t − potentials*)
                                  − ∮ outflows* s − (W S, S*),
 
-where Be are the fields of e. If both solutions are in balance, Be = P D for an orthogonal projection
-P. Since 2P − 1 keeps lengths, the last term is (W D, D*)/2, give or take ‖D‖ ‖D*‖/2.
+where Be are the fields of e. If both solutions are in balance, Be = P D, with P an orthogonal
+projection. Since 2P − 1 keeps lengths, the last term is (W D, D*)/2, give or take ‖D‖ ‖D*‖/2.
 """
 
 from dataclasses import dataclass
@@ -118,7 +118,7 @@ def enclose(
     of_sums = _ROUNDING * primal.s.shape[1] * size + 4 * np.spacing(abs(value))
     of_sums += 16 * np.spacing(abs(primal.load.datum)) * bool(gain)
     sums = [shares.sum(), roundings.sum(), primal.norms @ dual.norms]
-    half, rounding, flows = total(comm, sums) + [of_sums, of_sums, 0]
+    half, rounding, flows = total(comm, sums) + of_sums * np.array([1, 1, 0])
     if not np.isfinite(value + half):
         raise ValueError("The bracket is not finite. Rescale the data or the mesh.")
     bracket = Bracket(value, float(value - half), float(value + half))
@@ -149,7 +149,7 @@ def _shares_of_the_error(
     """The product of the two errors, shared out by the sum of their relative indicators.
 
     With the gaps γ it is γγ*/2. A shift w of S changes J₀ + (W D, D*)/2 by (W w, H* − D*/2), whose
-    last part is at most ‖w‖γ*/2. A defect δ adds a field of that norm to Be, and so δγ* + γδ* + δδ*.
+    last part is at most ‖w‖γ*/2. A defect δ adds a field of that norm to Be, so δγ* + γδ* + δδ*.
     """
     parts = [part for c in (first, second) for part in (c.gaps, c.shifts**2, c.defects)]
     sums = total(system.mesh.comm, [part.sum() for part in parts])

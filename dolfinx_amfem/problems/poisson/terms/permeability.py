@@ -201,7 +201,8 @@ class Permeability(Term):
                 raise ValueError(
                     f"permeability has no value for the material with "
                     f"{tags.describe_label(tags.labels[left[0]])}, as at "
-                    f"{mesh.geometry.near_cell(left[0])}. Add that tag, or the key ... for the rest."
+                    f"{mesh.geometry.near_cell(left[0])}. Add that tag, or the key ... for the "
+                    "rest."
                 )
         return covered
 

@@ -40,8 +40,8 @@ def doubt_potentials(system: System, load: Load, doubts: Doubts, rows: np.ndarra
 
     Call that δ, with root mean square r and slope r' on the reference facet F. Let it die out over
     the share t of the cell's height a. That takes K |F| (r²/(t a) + t r'²/a) and c |F| a r², and
-    with the best t ≤ 1 the former is at most 2 K |F|/a r (r + r'). It is doubled, since r and r' are
-    measured at points. Under a film one may instead leave s as it is, for h |F| r².
+    with the best t ≤ 1 the former is at most 2 K |F|/a r (r + r'). It is doubled, since r and r'
+    are measured at points. Under a film one may instead leave s as it is, for h |F| r².
     """
     g = load.potentials
     if not (chosen := np.isin(g.varying, rows) & (g.missed.rest > 0)).any():
