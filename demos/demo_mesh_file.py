@@ -51,7 +51,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--source", type=float)
     parser.add_argument("--degree", type=int, default=2)
     parser.add_argument("--rtol", type=float, default=0.05, help="for η, relative to the flux")
-    parser.add_argument("--corners-only", action="store_true", help="accept a curved mesh")
+    parser.add_argument("--corners-only", action="store_true", help="make curved cells straight")
     parser.add_argument("--output", type=Path, default=Path("output"))
     return parser.parse_args(arguments)
 

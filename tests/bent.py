@@ -3,6 +3,18 @@
 import numpy as np
 
 import dolfinx_amfem as amfem
+from dolfinx_amfem.fem.reference import quadrature
+from dolfinx_amfem.mesh.domain import state_of
+
+
+def mapped_volume(domain, tag=None):
+    """From the map alone, since a form on curved tetrahedra takes long to compile."""
+    state = state_of(domain)
+    mesh, (points, weights) = state.mesh, quadrature(state.mesh.dim, 14)
+    cells = np.arange(mesh.num_owned)
+    cells = cells if tag is None else cells[state.cell_tags.select(tag)[cells]]
+    means = np.linalg.det(state.bend.derivatives(cells, points)) @ weights
+    return mesh.comm.allreduce(means @ mesh.geometry.volumes[cells])
 
 
 def onto_sphere(radius, centre=(0, 0, 0)):

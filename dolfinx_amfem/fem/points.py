@@ -9,11 +9,12 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.parallel import anywhere, collective, total
 from dolfinx_amfem.mesh.bend_host import shape_of
-from dolfinx_amfem.mesh.domain import Domain
+from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import format_point
 
 from .evaluation import values_in_cells
 from .polynomials import Polynomials
+from .preimages import in_patches, in_slivers
 from .reference import basis, element
 
 
@@ -31,7 +32,7 @@ def values_at(
     """
     mesh = domain.mesh
     x = _checked_points(mesh, points)
-    found, cells = _locate(mesh, x)
+    found, cells, straight = locate(domain, x)
     counts = total(mesh.comm, np.bincount(found, minlength=len(x)))
     if (outside := np.flatnonzero(counts == 0)).size:
         more = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
@@ -41,7 +42,7 @@ def values_at(
         )
     results = {}
     for name, field in fields.items():
-        values = _in_cells(field, cells, x[found])
+        values = _in_cells(field, cells, straight)
         sums = np.zeros((len(x), *values.shape[1:]))
         np.add.at(sums, found, values)
         results[name] = (total(mesh.comm, sums).T / counts).T
@@ -66,12 +67,37 @@ def _checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
     return np.pad(given, [(0, 0), (0, 3 - given.shape[1])])
 
 
-def _locate(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs of a point and an owned cell that holds it, give or take rounding."""
-    dim, simplices = mesh.topology.dim, shape_of(mesh).straight
-    low, high = simplices.box(mesh.comm)
-    blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
+def locate(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All pairs of a point x (n, 3) and an owned cell that holds it. Collective.
 
+    Returns:
+        For each pair the index of the point, the cell, and the point's place in the straight mesh.
+    """
+    state = state_of(domain)
+    mesh, comm = state.mesh.mesh, state.mesh.comm
+    low, high = state.mesh.geometry.box(comm)
+    blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
+    found, cells = _in_straight_cells(mesh, x, blur)
+    more = found[:0], cells[:0], x[:0]
+    if bend := state.bend:
+        found, cells = found[~bend.is_bent[cells]], cells[~bend.is_bent[cells]]
+        points, roots, straight = in_patches(bend, x, blur.max())
+        pairs, holders = _in_straight_cells(mesh, straight, blur)
+        pairs, holders = np.array([pairs, holders])[:, bend.roots[holders] == roots[pairs]]
+        more = points[pairs], holders, straight[pairs]
+    elif state.projections:
+        outside = np.flatnonzero(total(comm, np.bincount(found, minlength=len(x))) == 0)
+        with collective(comm):
+            points, holders = in_slivers(state, x[outside], blur.max())
+        more = outside[points], holders, x[outside[points]]
+    return np.append(found, more[0]), np.append(cells, more[1]), np.vstack([x[found], more[2]])
+
+
+def _in_straight_cells(
+    mesh: Mesh, x: np.ndarray, blur: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a point and an owned cell that holds it, give or take `blur` on each axis."""
+    dim, simplices = mesh.topology.dim, shape_of(mesh).straight
     # A tree of all cells is costly, so leave out the cells wholly to one side of the points' box.
     below = simplices.x < x.min(axis=0, initial=np.inf) - blur
     beyond = simplices.x > x.max(axis=0, initial=-np.inf) + blur

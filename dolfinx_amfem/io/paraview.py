@@ -7,16 +7,22 @@ from typing import Any
 
 import basix
 import numpy as np
+from dolfinx.mesh import CellType
 
 from dolfinx_amfem.core.compat import vtk_permutation
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.fem.evaluation import values_in_cells
-from dolfinx_amfem.fem.reference import barycentric, nearest_nodes
+from dolfinx_amfem.fem.reference import nearest_nodes
+from dolfinx_amfem.mesh.bend import lagrange_nodes
 from dolfinx_amfem.mesh.bend_host import shape_of
+from dolfinx_amfem.mesh.build import cell_name
 from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.geometry import corners_of_facets
 
 from .values import Content, cell_values, content_of, is_content
 from .vtk import LAGRANGE_CELLS, LINEAR_CELLS, Grid, write_collection, write_grid
+
+_CURVED = 4  # the degree that shows a curved cell: to 1e-5 of the radius, on an arc of 30°
 
 
 def write(path: str | os.PathLike[str], result: Any) -> Path:
@@ -54,29 +60,33 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
 
 
 def _cells(content: Content) -> Grid:
-    """Lagrange cells with points of their own, which hold discontinuous fields exactly."""
+    """Lagrange cells with points of their own, which hold discontinuous fields."""
     mesh, dim = content.mesh, content.mesh.topology.dim
-    degree = max([1, *(f.ufl_element().embedded_superdegree for f in content.fields.values())])
-    nodes = basix.create_element(
-        basix.ElementFamily.P, mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced
-    ).points
-    weights = barycentric(nodes[np.argsort(vtk_permutation(mesh.topology.cell_type, len(nodes)))])
+    shape = shape_of(mesh)
+    degrees = [function.ufl_element().embedded_superdegree for function in content.fields.values()]
+    weights = _nodes(dim, degree := max([min(shape.degree, _CURVED), *degrees]))
     # VTK takes the volume of a left-handed cell for negative, so two of its corners are swapped.
     mirror = nearest_nodes(weights[:, [1, 0, *range(2, dim + 1)]], weights)
-    simplices = shape_of(mesh).straight
+    simplices = shape.straight
     cells = np.arange(len(simplices.nodes))
-    order = np.where(simplices.determinants[:, None] < 0, mirror, np.arange(len(nodes)))
+    order = np.where(simplices.determinants[:, None] < 0, mirror, np.arange(len(weights)))
     on_points = {
         name: _in_space(values_in_cells(function, cells, weights)[cells[:, None], order])
         for name, function in content.fields.items()
     }
     return Grid(
         (LINEAR_CELLS if degree == 1 else LAGRANGE_CELLS)[dim],
-        (weights @ simplices.corners())[cells[:, None], order],
+        shape.through(cells, weights)[cells[:, None], order],
         on_points,
         cell_values(content),
         content.solution.numbers if content.solution is not None else {},
     )
+
+
+def _nodes(dim: int, degree: int) -> np.ndarray:
+    """The barycentric coordinates of the nodes of VTK's Lagrange cell."""
+    weights = lagrange_nodes(dim, degree, basix.LagrangeVariant.equispaced)
+    return weights[np.argsort(vtk_permutation(CellType[cell_name(dim)], len(weights)))]
 
 
 def _in_space(values: np.ndarray) -> np.ndarray:
@@ -91,4 +101,9 @@ def _facets(domain: Domain) -> Grid:
     slots = mesh.geometry.facet_slots[: mesh.facet_map.size_local, 0]
     slots = slots[tags.labels.ravel()[slots] > 0]
     on_cells = {"facet_tags": tags.shown().ravel()[slots]}
+    if bend := state_of(domain).bend:
+        cells, facets = np.divmod(slots, mesh.dim + 1)
+        corners = np.eye(mesh.dim + 1)[corners_of_facets(mesh.dim)[facets]]
+        x = bend.through(cells, _nodes(mesh.dim - 1, _CURVED) @ corners)
+        return Grid(LAGRANGE_CELLS[mesh.dim - 1], x, {}, on_cells, {})
     return Grid(LINEAR_CELLS[mesh.dim - 1], mesh.geometry.facet_corners(slots), {}, on_cells, {})

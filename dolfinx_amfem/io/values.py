@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.fem.fields import owned_values
+from dolfinx_amfem.mesh.bend_host import forget_if_moved
 from dolfinx_amfem.mesh.checks import check_kind
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
@@ -43,6 +44,7 @@ def content_of(source: Any) -> Content:
         return Content(source.mesh, {}, source)
     if isinstance(source, Mesh):
         check_kind(source)
+        forget_if_moved(source)
         return Content(source, {})
     if isinstance(source, fem.Function):
         source = [source]

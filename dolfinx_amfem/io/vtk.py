@@ -14,7 +14,7 @@ from dolfinx_amfem.core.files import replacing
 from dolfinx_amfem.core.parallel import collective
 
 LINEAR_CELLS = {1: 3, 2: 5, 3: 10}  # VTK's numbers, by dimension
-LAGRANGE_CELLS = {2: 69, 3: 71}
+LAGRANGE_CELLS = {1: 68, 2: 69, 3: 71}
 
 _HEADER = {"version": "1.0", "byte_order": "LittleEndian", "header_type": "UInt64"}
 

@@ -13,6 +13,7 @@ from dolfinx_amfem.core.compat import are_tags_of, cell_nodes
 from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, sum_over_ranks, total
 
+from .bend import Bend
 from .bend_host import forget_if_moved, shape_of, shape_of_nodes
 from .build import build
 from .checks import EMBEDDED, check_cells, check_kind
@@ -23,6 +24,11 @@ from .lineage import Lineage
 from .plane import plane_axes
 from .state import Host, State, arrange
 from .tags import Tags, checked_names
+
+_REMESH = (
+    "Mesh it more finely there; in Gmsh, raise Mesh.MeshSizeFromCurvature and set "
+    "Mesh.OptimizeNetgen. Or keep the cells straight, by corners_only=True and no curved=True"
+)
 
 
 def adopt_mesh(
@@ -123,6 +129,7 @@ class MeshArrays:
         fields: By name, a row for each of the user's cells.
         assumptions: How the simplices differ from those cells.
         origins: The user's cell that each simplex lies in, if they were split.
+        bend: The map of the cells, if any may be curved.
     """
 
     points: np.ndarray
@@ -132,6 +139,7 @@ class MeshArrays:
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)
     assumptions: tuple[str, ...] = ()
     origins: np.ndarray | None = None
+    bend: Bend | None = None
 
 
 def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
@@ -144,6 +152,7 @@ def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
             no_tags = (replace(tags, labels=tags.labels[:0]) for tags in whole[2:])
             no_rows = {name: rows[:0] for name, rows in arrays.fields.items()}
             rest = MeshArrays(whole[0][:0], whole[1][:0], None, None, no_rows, arrays.assumptions)
+            rest = replace(rest, bend=arrays.bend and arrays.bend.without_cells())
             outline = (rest.points, rest.cells, *no_tags), rest
     nothing, rest = comm.bcast(outline)
     x, cells, cell_tags, facet_tags = whole if comm.rank == 0 else nothing
@@ -160,6 +169,9 @@ def adopt_arrays(comm: MPI.Intracomm, arrays: MeshArrays | None) -> State:
         origins=route.send(origins),
         fields={name: _shared_out(comm, rows) for name, rows in given.fields.items()},
     )
+    if bend := given.bend:
+        bend = bend.moved_to(built.mesh, lambda rows: built.mesh.with_ghosts(route.send(rows)))
+        state = state.bent(bend, _REMESH)
     return open_pinches(state) if comm.bcast(given.origins is not None) else state
 
 

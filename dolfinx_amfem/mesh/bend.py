@@ -160,6 +160,15 @@ class Bend:
         x += corners[:, :1]
         return x
 
+    def through(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
+        """F at barycentric `weights`, which keeps straight corners and flat sides to the bit."""
+        x = weights @ self.straight.corners(cells)
+        if len(self.patches.corners):
+            steps = self.displacements(cells, weights[..., 1:])
+            noise = 1e-12 * np.abs(self.patches.coefficients).max(axis=(1, 2))[self.roots[cells]]
+            x[..., : self.straight.dim] += steps * (np.abs(steps) > noise[:, None, None])
+        return x
+
     def derivatives(self, cells: Cells, points: np.ndarray) -> np.ndarray:
         """DF by the straight coordinates, as (cells, points, dim, dim)."""
         values = self.displacements(cells, points, 1)
@@ -188,6 +197,11 @@ class Bend:
                 values=values,
             )
         return values
+
+    def without_cells(self) -> Self:
+        """The share of a rank that has no cells."""
+        patches = Patches(self.degree, self.patches.corners[:0], self.patches.coefficients[:0])
+        return replace(self, straight=patches.simplices, roots=self.roots[:0], patches=patches)
 
     def moved_to(self, mesh: OrderedMesh, carry: Callable[[np.ndarray], np.ndarray]) -> Self:
         """F on a mesh to whose cells `carry` takes a row for each of ours. Collective."""

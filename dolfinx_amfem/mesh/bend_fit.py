@@ -86,6 +86,7 @@ def fit(comm: MPI.Intracomm, start: Bend, surfaces: Sequence[Surface]) -> tuple[
         trials.append((replace(bend, error=max(error, start.error)), miss))
         if miss.share <= _ENOUGH[dim]:
             break
+    trials = trials[1:] or trials  # the lowest degree counts only if it was enough
     least = min(miss.share for _, miss in trials)
     bend, miss = next(trial for trial in trials if trial[1].share <= 2 * least)
     note = (

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_amfem.core.parallel import mix
 
 from .adopt import MeshArrays
+from .bend_raw import map_of_model, map_of_nodes
 from .fields import shaped
 from .geometry import corners_of_facets
 from .plane import plane_axes
@@ -26,7 +27,7 @@ def clean(raw: RawMesh, corners_only: bool) -> MeshArrays:
     blocks, dim = [block for block in raw.blocks if len(block.nodes)], raw.dim
     if any(b.shape in AS_BOX and b.nodes.shape[1] < num_corners(b.shape) for b in blocks):
         raise BadMesh("an element has too few nodes for its shape, so it is damaged")
-    _check_shapes(raw, of_cells := [block for block in blocks if block.dim == dim], corners_only)
+    _check_shapes(raw, of_cells := [block for block in blocks if block.dim == dim])
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
         raise BadMesh("an element has a node that is not listed, so it is damaged")
 
@@ -46,9 +47,16 @@ def clean(raw: RawMesh, corners_only: bool) -> MeshArrays:
     axes = _axes(raw, cells)
     x = raw.points[:, axes].astype(float)
     fields = {name: shaped(v, axes) for name, v in _fields(of_cells, cell_of_row).items()}
+    arrays = MeshArrays(x, cells, cell_tags, facet_tags := _facet_tags(raw, cells), fields)
+    if cells.shape[1] > dim + 1:
+        arrays = _split(arrays, cell_tags, facet_tags)
+    elif not (corners_only or raw.surfaces) and any(b.nodes.shape[1] > dim + 1 for b in of_cells):
+        return replace(arrays, bend=map_of_nodes([b.nodes for b in of_cells], first[order], x))
+    if raw.surfaces:  # warped faces and further nodes then no longer matter
+        bend = map_of_model(raw, arrays.points, arrays.cells, axes)
+        return replace(arrays, bend=bend, assumptions=())
     dropped = describe_dropped(MPI.COMM_SELF, [(b.shape, b.nodes) for b in of_cells], x)
-    arrays = MeshArrays(x, cells, cell_tags, facet_tags := _facet_tags(raw, cells), fields, dropped)
-    return arrays if cells.shape[1] == dim + 1 else _split(arrays, cell_tags, facet_tags)
+    return replace(arrays, assumptions=dropped + arrays.assumptions)
 
 
 def _split(boxes: MeshArrays, cell_tags: Tags, facet_tags: Tags) -> MeshArrays:
@@ -61,7 +69,7 @@ def _split(boxes: MeshArrays, cell_tags: Tags, facet_tags: Tags) -> MeshArrays:
         replace(cell_tags, labels=cell_tags.labels[simplices.parents]),
         replace(facet_tags, labels=simplices.facet_labels(facet_tags.labels)),
         boxes.fields,
-        boxes.assumptions + describe_warps(*given, kinds, facet_tags.labels > 0),
+        describe_warps(*given, kinds, facet_tags.labels > 0),
         simplices.parents,
     )
 
@@ -146,8 +154,8 @@ def _tag_node_sets(raw: RawMesh, cells: np.ndarray, cell_tags: Tags) -> None:
         )
 
 
-def _check_shapes(raw: RawMesh, cells: list[Block], corners_only: bool) -> None:
-    if (dim := raw.dim) < 2:
+def _check_shapes(raw: RawMesh, cells: list[Block]) -> None:
+    if raw.dim < 2:
         raise BadMesh(
             "it has no triangles, tetrahedra or other cells. A file of facets goes with its mesh, "
             "as facets=" + raw.gmsh_advice(". " + _ONLY_GROUPS.format("domain"))
@@ -157,12 +165,6 @@ def _check_shapes(raw: RawMesh, cells: list[Block], corners_only: bool) -> None:
         raise BadMesh(
             f"it has {min(unknown)} cells, which cannot be split. In ParaView, apply "
             "Tetrahedralize and save as .vtu"
-        )
-    is_curved = shapes == {SIMPLICES[dim]} and any(b.nodes.shape[1] > dim + 1 for b in cells)
-    if is_curved and not corners_only:
-        raise BadMesh(
-            "its cells are curved, of second or higher order. Pass corners_only=True to keep the "
-            "corner nodes, and use Domain.curve_boundary to follow the true boundary"
         )
 
 

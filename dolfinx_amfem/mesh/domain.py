@@ -134,17 +134,26 @@ class Domain:
 
     @classmethod
     def from_gmsh(
-        cls, model: Any, comm: MPI.Intracomm = MPI.COMM_WORLD, *, corners_only: bool = False
+        cls,
+        model: Any,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        *,
+        corners_only: bool = False,
+        curved: bool | None = None,
     ) -> Self:
         """Distribute the mesh of a Gmsh model on rank 0, with its physical groups as tags.
 
         Args:
             model: `gmsh.model`, after `gmsh.model.mesh.generate`. Only rank 0 needs one.
             comm: The ranks that share the mesh.
-            corners_only: Accept a mesh of higher order, and keep the corners of its cells.
+            corners_only: Keep only the corners of cells of higher order, which makes them straight.
+            curved: Whether to bend the cells onto the model's curves and surfaces. If it is not
+                given they are not bent, and a model with curved ones gets a warning.
         """
         return cls._of(
-            adopt_raw(comm, lambda: sources.from_gmsh(model), "The Gmsh model", corners_only)
+            adopt_raw(
+                comm, lambda: sources.from_gmsh(model, curved), "The Gmsh model", corners_only
+            )
         )
 
     @classmethod
@@ -337,8 +346,8 @@ class Domain:
         is_used[vertices] = True
         x = mesh.geometry.x
         if bend := self._state.bend:
-            x, corners = x.copy(), np.eye(mesh.dim + 1)[:, 1:]
-            x[mesh.cells[bend.is_bent]] = bend.positions(bend.is_bent, corners)
+            x = x.copy()
+            x[mesh.cells[bend.is_bent]] = bend.through(bend.is_bent, np.eye(mesh.dim + 1))
         for name, locator in locators.items():
             found, members = np.zeros(mesh.num_vertices, bool), np.zeros(mesh.cells.size, bool)
             found[is_used] = locate(mesh.comm, name, locator, x[is_used])

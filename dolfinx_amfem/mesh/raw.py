@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from .bend_fit import Surface
 from .shapes import dimension
 
 
@@ -47,6 +48,7 @@ class RawMesh:
         node_sets: By name or number, nodes that stand for the boundary facets among them.
         notes: What the user must be warned of.
         is_from_gmsh: Whether advice about Gmsh's options applies.
+        surfaces: The curves and surfaces to bend the cells onto.
     """
 
     points: np.ndarray
@@ -56,6 +58,7 @@ class RawMesh:
     node_sets: dict[str | int, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     is_from_gmsh: bool = False
+    surfaces: list[Surface] = field(default_factory=list)
 
     @property
     def dim(self) -> int:

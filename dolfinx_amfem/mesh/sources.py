@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from .bend_gmsh import cad_surfaces, curved_entities
 from .raw import BadMesh, RawMesh
 from .tags import checked_names
 
@@ -92,7 +93,7 @@ def _are_whole(values: np.ndarray) -> bool:
     return values.dtype.kind in "biu" or (values.dtype.kind == "f" and (values % 1 == 0).all())
 
 
-def from_gmsh(model: Any) -> RawMesh:
+def from_gmsh(model: Any, curved: bool | None) -> RawMesh:
     """All elements of the current model, with its physical groups."""
     if not hasattr(model, "getPhysicalGroups"):
         raise TypeError(f"Expected gmsh.model, not {model!r}. For a file, use read_domain.")
@@ -119,5 +120,12 @@ def from_gmsh(model: Any) -> RawMesh:
         raw.notes.append(
             f"{loose[raw.dim]} cells are in no physical group. They are kept without a tag, though "
             "Gmsh would not save them. Put them in a group, or remove them from the model."
+        )
+    if curved:
+        raw.surfaces = cad_surfaces(model, raw.dim)
+    elif curved is None and curved_entities(model, raw.dim):
+        raw.notes.append(
+            "It has curved lines or surfaces, but results and bounds will be those of the mesh. "
+            "Pass curved=True for the true shape, or curved=False to silence this."
         )
     return raw

@@ -122,10 +122,11 @@ def flow_net(
     scalars = [*_potential(content).values()] if _first(content, "potential", ()) else []
     weights = view.weights(_degree(sigma))
     x, joints = view.positions(weights), view.joints(weights)
+    straight = view.straight_positions(weights)  # flows through sides are the same there
     # Two Gauss points give the mean on each side.
     start, stop = (np.roll(weights.reshape(-1, 3, 3), -k, axis=1).reshape(-1, 3) for k in (1, 2))
     places = [(start + stop + sign * (stop - start) / 3**0.5) / 2 for sign in (-1, 1)]
-    means = np.mean([view.values(sigma, place) for place in places], axis=0)
+    means = np.mean([view.straight_values(sigma, place) for place in places], axis=0)
     heads = [view.shading(scalar) for scalar in scalars]
 
     def draw(ax: Any) -> None:
@@ -134,8 +135,8 @@ def flow_net(
         for head in heads:
             image = _shade(ax, *head, cmap="coolwarm")
             _contours(ax, *head, image.get_clim(), contours, colors="0.25", linewidths=0.6)
-        arrays = joints.reshape(-1, 3), x.reshape(-1, 3, 2), means.reshape(-1, 3, 2)
-        lines = streamlines(*arrays, tubes) if tubes else []
+        corners, fluxes, drawn = (array.reshape(-1, 3, 2) for array in (straight, means, x))
+        lines = streamlines(joints.reshape(-1, 3), corners, fluxes, drawn, tubes) if tubes else []
         ax.add_collection(LineCollection(lines, color="navy", lw=1, label="streamlines"))
         view.frame(ax, "flow net")
 
@@ -168,7 +169,7 @@ def _potential(content: Content) -> dict[str, fem.Function]:
 def _joined(broken: fem.Function) -> fem.Function:
     """The mean of the cells' values at each node, so that contours do not break. Collective."""
     space = fem.functionspace(broken.function_space.mesh, ("Lagrange", _degree(broken)))
-    cells, joined = np.arange(len(shape_of(space.mesh).straight.nodes)), fem.Function(space)
+    cells, joined = np.arange(len(shape_of(space.mesh).roots)), fem.Function(space)
     values = values_in_cells(broken, cells, barycentric(space.element.interpolation_points))
     dofs, size = space.dofmap.list[cells].ravel(), len(joined.x.array)
     sums = np.column_stack([np.bincount(dofs, values.ravel(), size), np.bincount(dofs, None, size)])

@@ -10,7 +10,7 @@ _NEXT, _LAST = [1, 2, 0], [2, 0, 1]  # side i joins these corners
 
 
 def streamlines(
-    joints: np.ndarray, x: np.ndarray, fluxes: np.ndarray, tubes: int
+    joints: np.ndarray, x: np.ndarray, fluxes: np.ndarray, drawn: np.ndarray, tubes: int
 ) -> list[np.ndarray]:
     """The points of each line.
 
@@ -18,6 +18,7 @@ def streamlines(
         joints: The number of each corner of each triangle.
         x: The two coordinates of each corner.
         fluxes: The mean flux on the side opposite each corner.
+        drawn: Where each corner is drawn, which on curved cells differs from x.
         tubes: Into how many parts to divide the flow.
     """
     sides = x[:, _LAST] - x[:, _NEXT]
@@ -31,7 +32,7 @@ def streamlines(
     if flows[is_outer].sum() > 1e-6 * np.abs(flows[is_outer]).sum():
         flows = -flows  # start at the outlets, which space the lines better than sources do
     cells, weights = _seeds(joints, x, flows, is_outer, is_anticlockwise, tubes)
-    return _follow(joints, x, flows, across, cells, weights)
+    return _follow(joints, drawn, flows, across, cells, weights)
 
 
 def _across(joints: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_amfem.core.parallel import global_indices, mix
+from dolfinx_amfem.core.compat import cell_nodes
+from dolfinx_amfem.core.parallel import anywhere, global_indices, mix
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.lattices import patches
 from dolfinx_amfem.fem.reference import barycentric
@@ -37,12 +38,16 @@ class View:
         ):
             raise ValueError(f"exaggeration must be a positive number, not {exaggeration!r}.")
         self._mesh, self.comm = mesh, mesh.comm
-        corners = shape_of(mesh).straight.corners()
+        self._shape = shape_of(mesh)
+        corners = self._shape.through(slice(None), np.eye(mesh.topology.dim + 1))
         self._section = shown = section(self.comm, corners, cut)
         self.axes, self._count = shown.axes, self.comm.allreduce(len(shown.cells))
-        self._corners = corners[shown.cells][..., shown.axes]
-        polygons = shown.weights @ self._corners
-        self.polygons, self._outline = self._gather(polygons), self._gather(self._rim(polygons))
+        self._is_bent, around = anywhere(self.comm, self._shape.is_bent), shown.weights
+        if self._is_bent:
+            around = _divided(around, np.clip(_TRIANGLES // self._count, 2, _DIVISIONS))
+        polygons = self._at(around)
+        self.polygons = self._gather(polygons)
+        self._outline = self._gather(self._rim(polygons, around))
         self.stretch = exaggeration or _stretch_for(self.polygons)
 
     def of_cells(self, values: np.ndarray) -> np.ndarray:
@@ -52,7 +57,7 @@ class View:
     def weights(self, degree: int) -> np.ndarray:
         """In 2D, the barycentric corners of one subdivision for all cells, which is conforming."""
         fitting = min(int(math.sqrt(_TRIANGLES / self._count)), _DIVISIONS)
-        return _small_triangles(max(fitting, 1) if degree > 1 else 1)
+        return _small_triangles(max(fitting, 1) if degree > 1 or self._is_bent else 1)
 
     def shading(self, function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
         """The corners of triangles that look small in the picture, and the values there.
@@ -61,30 +66,35 @@ class View:
         needs its large cells divided.
         """
         shown, x, values = self._section, [], []
-        halvings = self._halvings() * (function.ufl_element().embedded_superdegree > 0)
+        varies = function.ufl_element().embedded_superdegree > 0
+        halvings = self._halvings() * (varies | self._shape.is_bent[shown.cells])
         for count in range(_HALVINGS + 1):
             chosen, weights = halvings == count, _small_triangles(2**count)
             if self._mesh.topology.dim == 3:
                 halves = shown.weights[chosen][:, [[0, 1, 2], [0, 2, 3]]]
                 weights = (weights @ halves).reshape(len(halves), 2 * len(weights), 4)
-            x.append((weights @ self._corners[chosen]).reshape(-1, 2))
+            x.append(self._at(weights, chosen).reshape(-1, 2))
             found = values_in_cells(function, shown.cells[chosen], weights)
             values.append(found.reshape(-1, *function.ufl_shape))
         return self._gather(np.concatenate(x)), self._gather(np.concatenate(values))
 
     def positions(self, weights: np.ndarray) -> np.ndarray:
         """The two coordinates of each point."""
-        return self._gather((weights @ self._corners).reshape(-1, 2))
+        return self._gather(self._at(weights).reshape(-1, 2))
 
-    def values(self, function: fem.Function, weights: np.ndarray) -> np.ndarray:
-        """The value at each point."""
-        values = values_in_cells(function, self._section.cells, weights)
+    def straight_positions(self, weights: np.ndarray) -> np.ndarray:
+        """In 2D, the same before the cells are bent."""
+        return self._gather((weights @ self._shape.straight.corners()[..., :2]).reshape(-1, 2))
+
+    def straight_values(self, function: fem.Function, weights: np.ndarray) -> np.ndarray:
+        """The value at each point, pulled back to the straight cells."""
+        values = values_in_cells(function, self._section.cells, weights, straight=True)
         return self._gather(values.reshape(-1, *function.ufl_shape))
 
     def joints(self, weights: np.ndarray) -> np.ndarray:
         """In 2D, a number for each point. Neighbours share it, but not the two sides of a slit."""
         nodes = global_indices(self._mesh.geometry.index_map())
-        keys = mix(nodes[:, None])[shape_of(self._mesh).straight.nodes]
+        keys = mix(nodes[:, None])[cell_nodes(self._mesh)[self._section.cells, :3]]
         whole = np.rint(weights * math.factorial(_DIVISIONS)).astype(np.uint64)
         return np.unique(self._gather((keys @ whole.T).ravel()), return_inverse=True)[1]
 
@@ -103,9 +113,12 @@ class View:
         ax.locator_params(axis="x", nbins=6)
         ax.set_title(title + self._section.caption, parse_math=False)
 
+    def _at(self, weights: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self._shape.through(self._section.cells[chosen], weights)[..., self.axes]
+
     def _halvings(self) -> np.ndarray:
         """How often to halve the edges of each of this rank's polygons. Collective."""
-        sizes = np.ptp(self._section.weights @ self._corners, axis=1)
+        sizes = np.ptp(self._at(self._section.weights), axis=1)
         extent = self.comm.bcast(np.ptp(self.polygons, axis=(0, 1)) if self.comm.rank == 0 else 0)
         stretch = np.array([1, self.comm.bcast(self.stretch)])
         wanted = _ACROSS * (sizes * stretch).max(axis=1) / (extent * stretch).max()
@@ -114,7 +127,7 @@ class View:
             halvings = (halvings - 1).clip(0)
         return halvings
 
-    def _rim(self, polygons: np.ndarray) -> np.ndarray:
+    def _rim(self, polygons: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The sides of the polygons that lie in a facet of the boundary."""
         topology, shown = self._mesh.topology, self._section
         dim = topology.dim
@@ -124,12 +137,19 @@ class View:
         is_outer = np.isin(facets, exterior_facet_indices(topology))
         if dim == 3:  # a plane along the boundary would outline every cell
             is_outer &= shown.weights.any(axis=1)
-        on_facet = (shown.weights == 0) & is_outer[:, None]
+        on_facet = (weights == 0) & is_outer[:, None]
         chosen = (on_facet & np.roll(on_facet, 1, axis=1)).any(axis=2)
         return np.stack([polygons[chosen], np.roll(polygons, 1, axis=1)[chosen]], axis=1)
 
     def _gather(self, array: np.ndarray) -> np.ndarray:
         return np.concatenate(self.comm.gather(array) or [array])
+
+
+def _divided(weights: np.ndarray, pieces: int) -> np.ndarray:
+    """The corners of polygons, with each side cut into pieces."""
+    shares = np.arange(pieces)[:, None] / pieces
+    points = (1 - shares) * weights[:, :, None] + shares * np.roll(weights, -1, axis=1)[:, :, None]
+    return points.reshape(len(weights), pieces * weights.shape[1], weights.shape[2])
 
 
 def _small_triangles(divisions: int) -> np.ndarray:

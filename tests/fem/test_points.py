@@ -2,18 +2,21 @@
 
 import numpy as np
 import pytest
+import ufl
+from bent import onto_sphere, ring, shell, straight_ring
 from dolfinx import fem
-from support import COMM, box, create_mesh, random_arrays
+from support import COMM, box, create_mesh, random_arrays, random_function
 
 import dolfinx_amfem as amfem
 from dolfinx_amfem.fem.fields import as_rows
 from dolfinx_amfem.fem.points import values_at
 from dolfinx_amfem.fem.polynomials import Polynomials
+from dolfinx_amfem.fem.reference import element
 from dolfinx_amfem.mesh.domain import state_of
 
 
-def interpolated(domain, element, function):
-    result = fem.Function(fem.functionspace(domain.mesh, element))
+def interpolated(domain, kind, function):
+    result = fem.Function(fem.functionspace(domain.mesh, kind))
     result.interpolate(function)
     return result
 
@@ -71,3 +74,42 @@ def test_a_jump_gives_the_mean_and_ranks_may_be_empty():
 def test_bad_points(points, message):
     with pytest.raises(ValueError, match=message):
         values_at(amfem.Domain(box(2, 2)), {}, points)
+
+
+@pytest.mark.parametrize(("make", "dim"), [(ring, 2), (shell, 3)])
+def test_points_of_a_bent_domain(make, dim):
+    domain = amfem.rebalance(amfem.refine(make()))
+    rng = np.random.default_rng(0)
+    directions = np.vstack([rng.random((30, dim)), np.eye(dim)])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    wanted = np.vstack([r * directions for r in (1, 1.01, 1.5, 1.99, 2)])
+    # The coordinates themselves are polynomials of the map's degree.
+    bend, mesh = state_of(domain).bend, state_of(domain).mesh
+    nodes = element("DG", dim, bend.degree).basix_element.points
+    fields = {"x": Polynomials(mesh.mesh, bend.degree, bend.positions(slice(None), nodes))}
+    found = values_at(domain, fields, wanted)["x"][:, :dim]
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-12 + 10 * domain.geometry_error)
+    for radius in (1 - 1e-5, 2 + 1e-5):
+        with pytest.raises(ValueError, match="outside"):
+            values_at(domain, fields, radius * directions[0])
+
+
+def test_a_flux_on_curved_cells_is_that_of_dolfinx():
+    domain = ring(48, (1, 1.2))
+    flux, place = random_function(domain.mesh, ("RT", 2)), np.array([[0.2, 0.3]])
+    cells = np.arange(state_of(domain).mesh.num_owned, dtype=np.int32)
+    x, expected = (
+        np.vstack(COMM.allgather(fem.Expression(f, place).eval(domain.mesh, cells)[:, 0]))
+        for f in (ufl.SpatialCoordinate(domain.mesh), flux)
+    )
+    np.testing.assert_allclose(values_at(domain, {"f": flux}, x)["f"], expected, atol=1e-8)
+
+
+def test_points_between_a_facet_and_its_declared_curve():
+    domain = straight_ring().curve_boundary(outer=onto_sphere(2))
+    fields = {"y": interpolated(domain, ("DG", 2), lambda x: x[1])}
+    angles = np.linspace(0, 6, 50)
+    rim = 2 * np.c_[np.cos(angles), np.sin(angles)]
+    np.testing.assert_allclose(values_at(domain, fields, rim)["y"], rim[:, 1], atol=1e-12)
+    with pytest.raises(ValueError, match="outside"):
+        values_at(domain, fields, 1.0001 * rim[2])

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from basix.ufl import element, mixed_element
+from bent import ring, shell
 from dolfinx import fem, geometry, mesh
 from support import COMM, box, random_function, random_mesh, sides
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -164,3 +165,20 @@ def test_writing_where_it_cannot(folder, result):
     COMM.barrier()
     with pytest.raises(OSError, match="file"):
         amfem.write(folder / "file" / "out.pvd", result)
+
+
+@pytest.mark.parametrize("make", [ring, shell])
+def test_vtk_finds_curved_cells_on_their_surface(folder, make):
+    domain = make()
+    x = fem.Function(fem.functionspace(domain.mesh, ("DG", 4)), name="x")
+    x.interpolate(lambda x: x[0])
+    (grid,) = read_back(amfem.write(folder / "x", x))
+    points = vtk_to_numpy(grid.GetPoints().GetData())
+    assert np.allclose(vtk_to_numpy(grid.GetPointData().GetArray("x")), points[:, 0], atol=1e-3)
+    amfem.write(folder / "domain", domain)
+    (facets,) = read_back(folder / "domain_facets.pvd")
+    for i in range(facets.GetNumberOfCells()):
+        cell, point = facets.GetCell(i), [0.0] * 3
+        cell.EvaluateLocation(reference(0), [0.17, 0.31, 0], point, [0.0] * 15)
+        radius = np.linalg.norm(point)
+        assert radius == pytest.approx(cell_array(facets, "facet_tags")[i], rel=1e-4)

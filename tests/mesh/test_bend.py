@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from bent import at_radius, onto_sphere, ring, shell, straight_ring
+from bent import at_radius, mapped_volume, onto_sphere, ring, shell, straight_ring
 from dolfinx import fem
 from support import COMM, box, everywhere, integral, random_function, sides, volume
 
@@ -21,15 +21,6 @@ def area(domain, tag, measure=ufl.ds):
     return integral(
         1 * measure(domain.facet_names[tag], domain=domain.mesh, subdomain_data=domain.facet_tags)
     )
-
-
-def mapped_volume(domain):
-    """From the map alone, since a form on curved tetrahedra takes long to compile."""
-    mesh, bend = state_of(domain).mesh, state_of(domain).bend
-    points, weights = quadrature(mesh.dim, 20)
-    owned = slice(mesh.num_owned)
-    means = np.linalg.det(bend.derivatives(owned, points)) @ weights
-    return COMM.allreduce(means @ mesh.geometry.volumes[owned])
 
 
 def some_cells(domain):

@@ -107,8 +107,7 @@ def test_gmsh_models_and_mesh_data(gmsh, dim):
     assert dict(domain.facet_names) == {"inlet": 1, "outlet": 2}
 
     model.mesh.setOrder(2)
-    with pytest.raises(ValueError, match="corners_only"):
-        amfem.Domain.from_gmsh(model)
+    check_series(amfem.Domain.from_gmsh(model))
     model.mesh.partition(2)
     check_series(amfem.Domain.from_gmsh(model, corners_only=True))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from bent import ring, shell
 from dolfinx import fem, mesh
 from support import COMM, box, random_mesh
 
@@ -91,3 +92,20 @@ def test_the_convergence_plot_has_the_optimal_slope(folder, result):
 def test_a_cut_that_misses():
     with pytest.raises(ValueError, match="from 0 to 1"):
         amfem.plot.mesh(box(3, 1), cut=("z", 2))
+
+
+def test_curved_cells_are_drawn_round(folder):
+    domain = ring()
+    u = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 4)))
+    u.interpolate(lambda x: np.hypot(x[0], x[1]))
+    if ax := amfem.plot.field(u, path=folder / "u.png", contours=2):
+        (circle,) = ax.collections[1].get_paths()
+        np.testing.assert_allclose(np.hypot(*circle.vertices.T), 1.5, atol=2e-3)
+    if ax := amfem.plot.mesh(domain, folder / "mesh.png"):
+        outline = np.array(ax.collections[-1].get_segments())
+        length = np.linalg.norm(np.diff(outline, axis=1), axis=2).sum()
+        assert length == pytest.approx(6 * np.pi, rel=1e-3)  # the polygons' is 1e-2 short
+    if ax := amfem.plot.mesh(shell(), folder / "cut.png", cut=("z", 0)):
+        corners = [path.vertices.T for path in ax.collections[0].get_paths()]
+        areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in corners]
+        assert sum(areas) == pytest.approx(3 * np.pi / 4, rel=2e-3)

@@ -37,7 +37,7 @@ def read_domain(
         path: A file of Gmsh, XDMF, DOLFIN, VTK, Abaqus, MED, Exodus or one of the other formats in
             docs/files.md.
         comm: The ranks that share the mesh.
-        corners_only: Accept a mesh of higher order, and keep the corners of its cells.
+        corners_only: Keep only the corners of cells of higher order, which makes them straight.
         tags: The arrays that hold the tags, if a file has several that could.
         facets: One or more further files, whose facet tags replace those of `path`.
         cells: The same for the cell tags.

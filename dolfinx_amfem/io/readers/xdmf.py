@@ -46,6 +46,9 @@ _TYPES = {
     51: ("hexahedron_64", "hexahedron", 64),
 }
 _BY_NAME = {name: (shape, size) for name, shape, size in _TYPES.values()}
+# DOLFINx writes these for cells of third order, though XDMF has no such types.
+_BY_NAME |= {"edge_4": ("line", 4), "triangle_10": ("triangle", 10)}
+_BY_NAME |= {"tetrahedron_20": ("tetrahedron", 20)}
 
 
 type _Elements = list[tuple[str, np.ndarray]]

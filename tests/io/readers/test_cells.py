@@ -114,7 +114,7 @@ def test_the_corners_of_a_disc(gmsh, is_recombined):
     gmsh.model.mesh.setTransfiniteCurve(1, 13)
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.setOrder(2)
-    domain = amfem.Domain.from_gmsh(gmsh.model, corners_only=not is_recombined)
+    domain = amfem.Domain.from_gmsh(gmsh.model, corners_only=not is_recombined, curved=False)
     assert volume(domain) == pytest.approx(3)
     assert f"about {1 - np.cos(np.pi / 12):.2g}," in state_of(domain).assumptions[0]
 

@@ -89,10 +89,9 @@ def test_text_as_people_save_it(folder, version, change):
     check_strip(amfem.read_domain(saved(folder / "Mon rêve 1.MSH", change(strip(version)))))
 
 
-def test_second_order_needs_its_option():
-    with pytest.raises(ValueError, match="corners_only=True"):
-        amfem.read_domain(FIXTURES / "strip_second_order.msh")
-    check_strip(amfem.read_domain(FIXTURES / "strip_second_order.msh", corners_only=True))
+@pytest.mark.parametrize("corners_only", [False, True])
+def test_second_order(corners_only):
+    check_strip(amfem.read_domain(FIXTURES / "strip_second_order.msh", corners_only=corners_only))
 
 
 def tagged_arrays(dim, name):
@@ -249,10 +248,9 @@ def test_real_meshes(name, cells, measure, refinement):
     assert imbalance(result.solution, 1.0) < 1e-9
 
 
-def test_real_meshes_that_are_refused():
+def test_a_real_disc_of_second_order():
     curved = shared_file("meshes/scikit-fem-quadratic_tri.msh")
-    with pytest.raises(ValueError, match="corners_only"):
-        amfem.read_domain(curved)
+    assert volume(amfem.read_domain(curved)) == pytest.approx(np.pi / 4, rel=1e-4)
     assert num_cells(amfem.read_domain(curved, corners_only=True)) == 119
 
 
