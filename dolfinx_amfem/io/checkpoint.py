@@ -45,8 +45,12 @@ class Checkpoint:
 
     def save(self, domain: Domain, history: Records) -> None:
         """Save a level. A failure is a warning, and leaves the level before. Collective."""
-        comm, arrays = self._comm, self._arrays(domain)
-        stem = comm.bcast(f"level-{len(history) - 1}-{secrets.token_hex(4)}")
+        self.save_arrays(len(history) - 1, self._arrays(domain), history)
+
+    def save_arrays(self, level: int, arrays: dict[str, np.ndarray], history: Records) -> None:
+        """The same for this rank's block of any `arrays`. The first `level` is 0."""
+        comm = self._comm
+        stem = comm.bcast(f"level-{level}-{secrets.token_hex(4)}")
         name = f"{stem}.part-{comm.rank}.npz"
         try:
             with collective(comm), replacing(self._folder / name) as draft:
@@ -65,27 +69,43 @@ class Checkpoint:
 
     def resume(self) -> tuple[Domain, Records]:
         """The last saved domain and the records before it; or else the start. Collective."""
+        arrays, history = self.load_arrays()
+        return self._domain(arrays) if history[:-1] else self._start, history[:-1]
+
+    def load_arrays(self) -> tuple[dict[str, np.ndarray], Records]:
+        """A block of each saved array, in their order, and all records; or nothing. Collective."""
         comm, manifest = self._comm, None
         with collective(comm):
             if comm.rank == 0:
                 manifest = self._read_manifest()
         if (manifest := comm.bcast(manifest)) is None:
-            return self._start, []
+            return {}, []
         if different := differences(manifest["problem"], self._fingerprint):
             if "kind" in different:
                 kind = manifest["problem"].get("kind")
                 named = f", a {kind}" if kind else ""
-                raise self._refusal(f"belongs to another kind of problem{named}")
+                raise self.refusal(f"belongs to another kind of problem{named}")
             what = "initial mesh" if "initial mesh" in different else ", ".join(different)
-            raise self._refusal(f"belongs to another problem, which differs in its {what}")
+            raise self.refusal(f"belongs to another problem, which differs in its {what}")
         parts = manifest["parts"]
         first, last = (-(-rank * len(parts) // comm.size) for rank in (comm.rank, comm.rank + 1))
         with collective(comm), self._reading():
             loaded = [self._read_part(part) for part in parts[first:last]]
         nothing = comm.bcast({k: v[:0] for k, v in loaded[0].items()} if comm.rank == 0 else None)
         arrays = {name: np.concatenate([a[name] for a in (nothing, *loaded)]) for name in nothing}
-        history = manifest["history"][:-1]
-        return self._domain(arrays) if history else self._start, history
+        return arrays, manifest["history"]
+
+    def keys_of(self, cells: np.ndarray) -> np.ndarray:
+        """Names for global `cells` of the initial mesh that hold on any ranks. Collective."""
+        return Lookup(self._comm, len(self._keys), cells)(self._keys)
+
+    def cells_of(self, keys: np.ndarray) -> np.ndarray:
+        """The cells that have these `keys`. Collective."""
+        known = np.arange(*self._initial.mesh.cell_map.local_range)
+        wanted, places = np.unique(keys, return_inverse=True)
+        directory = Directory(self._comm, np.append(self._keys, wanted)[:, None])
+        found = directory.reduce(np.append(known, np.full(len(wanted), -1)), np.maximum)
+        return found[len(known) :][places]
 
     def _arrays(self, domain: Domain) -> dict[str, np.ndarray]:
         state, mesh = state_of(domain), state_of(domain).mesh
@@ -93,7 +113,7 @@ class Checkpoint:
         assert roots is not None
         rows = {
             "cells": mesh.global_vertices[mesh.cells],
-            "roots": Lookup(self._comm, len(self._keys), roots)(self._keys),
+            "roots": self.keys_of(roots),
             "cell_labels": state.cell_tags.labels,
             "facet_labels": state.facet_tags.labels,
             **(state.bisection._asdict() if state.bisection else {}),
@@ -104,11 +124,7 @@ class Checkpoint:
     def _domain(self, arrays: dict[str, np.ndarray]) -> Domain:
         built, route = distribute(self._comm, arrays.pop("cells"), arrays.pop("x"))
         mesh, rows = built.mesh, {name: route.send(array) for name, array in arrays.items()}
-        known = np.arange(*self._initial.mesh.cell_map.local_range)
-        wanted, root = np.unique(rows["roots"], return_inverse=True)
-        directory = Directory(self._comm, np.append(self._keys, wanted)[:, None])
-        found = directory.reduce(np.append(known, np.full(len(wanted), -1)), np.maximum)
-        inherit = Lookup(self._comm, len(known), found[len(known) :][root])
+        inherit = Lookup(self._comm, len(self._keys), self.cells_of(rows["roots"]))
         bisection = None
         if "gamma" in rows:
             bisection = Bisection(arrange(built, rows["places"]), mesh.with_ghosts(rows["gamma"]))
@@ -136,11 +152,11 @@ class Checkpoint:
 
     def _read_manifest(self) -> dict[str, Any] | None:
         if self._folder.is_file():
-            raise self._refusal("is a file, but a checkpoint is a folder")
+            raise self.refusal("is a file, but a checkpoint is a folder")
         if not os.path.exists(self._folder / _MANIFEST):
             # A run that dies in its first save leaves parts of level 0 and no manifest.
             if any(not path.name.startswith("level-0-") for path in self._folder.glob(_PARTS)):
-                raise self._refusal(f"is damaged: {_MANIFEST} is missing")
+                raise self.refusal(f"is damaged: {_MANIFEST} is missing")
             return None
         with self._reading():
             manifest = json.loads((self._folder / _MANIFEST).read_bytes())
@@ -150,7 +166,7 @@ class Checkpoint:
             if not is_newer and manifest.pop("sha256") != _digest(manifest):
                 raise ValueError(f"{_MANIFEST} has changed")
         if is_newer:
-            raise self._refusal(f"has format version {manifest['version']}, of a newer release")
+            raise self.refusal(f"has format version {manifest['version']}, of a newer release")
         return manifest
 
     def _read_part(self, part: dict[str, str]) -> dict[str, np.ndarray]:
@@ -164,9 +180,10 @@ class Checkpoint:
         try:
             yield
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise self._refusal(f"is damaged: {error}") from error
+            raise self.refusal(f"is damaged: {error}") from error
 
-    def _refusal(self, cause: str) -> ValueError:
+    def refusal(self, cause: str) -> ValueError:
+        """The error for a checkpoint that cannot be used."""
         return ValueError(
             f"The checkpoint {self._folder} {cause}. It was left untouched. To start afresh, "
             "remove it or choose another path."

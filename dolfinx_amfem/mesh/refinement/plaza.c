@@ -126,8 +126,8 @@ int64_t close_marks(int64_t count, const int32_t* cell_edges, const int32_t* tri
  * edges, and `midpoints` the new vertex of each edge, or -1. */
 int64_t split_cells(int64_t count, const int32_t* cells, const int32_t* cell_edges,
                     const int32_t* ends, const int32_t* vertices, const int64_t* sizes,
-                    const double* x, const int32_t* midpoints, int32_t* parents, int32_t* children,
-                    uint8_t* supports)
+                    const double* x, const int32_t* midpoints, int64_t only_halves,
+                    int32_t* parents, int32_t* children, uint8_t* supports)
 {
   const Edges edges = {vertices, sizes, x};
   int64_t next = 0;
@@ -147,7 +147,8 @@ int64_t split_cells(int64_t count, const int32_t* cells, const int32_t* cell_edg
       order[place] = k;
     }
     /* Sizes that differ by 1 << 26 mean a factor of 2 in the squared length. */
-    if (D == 2 && marked == 3 && sizes[edge[order[0]]] - sizes[edge[order[2]]] < 1 << 26)
+    if (D == 2 && marked == 3 && !only_halves
+        && sizes[edge[order[0]]] - sizes[edge[order[2]]] < 1 << 26)
     {
       /* A nearly equilateral triangle is split into four similar ones. Edge k is opposite corner k. */
       made = 4;

@@ -32,6 +32,7 @@ def split_edges(
     marked: np.ndarray,
     metric: np.ndarray | None = None,
     indicators: np.ndarray | None = None,
+    only_halves: bool = False,
 ) -> Subdivision:
     """Split edges of the marked cells, and the longest edge of any triangle so touched.
 
@@ -42,6 +43,7 @@ def split_edges(
             split, which turns needles into well-shaped cells. Without it, all edges are.
         indicators: With a metric, the owned cells' squared indicators. A split edge divides all
             cells around it, so they choose the edges that gain most for each cell.
+        only_halves: Make all children by halving, and none by quartering, so that it can be undone.
     """
     loops, cell_edges = mesh_loops(mesh.dim), mesh.cell_edges()
     edges = {"cell_edges": cell_edges, "vertices": mesh.edge_vertices(), "x": mesh.geometry.x}
@@ -69,11 +71,13 @@ def split_edges(
         loops.close_marks(count=mesh.num_owned, triangles=sides, marks=marks, sizes=sizes, **edges)
         everywhere = np.minimum(sum_over_ranks(mesh.mesh.topology.index_map(1), marks), 1)
         if not anywhere(mesh.comm, everywhere != marks):
-            return split_cells(mesh, np.flatnonzero(marks), sizes)
+            return split_cells(mesh, np.flatnonzero(marks), sizes, only_halves)
         marks = everywhere
 
 
-def split_cells(mesh: OrderedMesh, split: np.ndarray, sizes: np.ndarray) -> Subdivision:
+def split_cells(
+    mesh: OrderedMesh, split: np.ndarray, sizes: np.ndarray, only_halves: bool = False
+) -> Subdivision:
     """Halve the owned cells of `mesh` at the edges `split`, in the falling order of `sizes`."""
     owned, cell_edges, vertices = mesh.num_owned, mesh.cell_edges(), mesh.edge_vertices()
     midpoints = np.full(len(vertices), -1, np.int32)
@@ -91,6 +95,7 @@ def split_cells(mesh: OrderedMesh, split: np.ndarray, sizes: np.ndarray) -> Subd
         sizes=sizes,
         x=mesh.geometry.x,
         midpoints=midpoints,
+        only_halves=only_halves,
         parents=parents,
         children=cells,
         supports=supports,

@@ -1,5 +1,6 @@
 """From a problem and a domain to a system and its load, by way of the terms."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from dolfinx_amfem.core.parallel import collective, total
 from dolfinx_amfem.fem.data import pieces
 from dolfinx_amfem.fem.pieces import cover
-from dolfinx_amfem.fem.sampler import Sampler
+from dolfinx_amfem.fem.sampler import Memory, Sampler
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
 from .elements import Elements
@@ -30,20 +31,30 @@ def terms_of(problem: Any) -> list[Term]:
     return [term for term in terms if not (term.is_optional and term.is_absent())]
 
 
-def discretise(problem: Any, domain: Domain, earlier: System | None = None) -> tuple[System, Load]:
+def discretise(
+    problem: Any,
+    domain: Domain,
+    earlier: System | None = None,
+    memory: Memory | None = None,
+    more: Sequence[Term] = (),
+) -> tuple[System, Load]:
     """Sample and check all data. Collective.
 
     Args:
         problem: A `MixedPoisson`.
         domain: The domain.
         earlier: The system of the level before, whose search this one carries on.
+        memory: Without such a level, what is known of the search on this mesh.
+        more: Terms in the cells, besides those of the problem.
     """
     state = state_of(domain)
     elements = Elements(problem.family, problem.degree, state.mesh.dim)
     elements.check()
-    memory = earlier.memory.moved(earlier.state, state) if earlier else None
+    memory = earlier.memory.moved(earlier.state, state) if earlier else memory
     sampler = Sampler(domain, elements.data_degree, memory)
-    system = System(domain, elements, _placed_terms(problem, domain), memory=sampler.memory)
+    sampler.is_first = earlier is None
+    terms = [*_placed_terms(problem, domain), *more]
+    system = System(domain, elements, terms, memory=sampler.memory)
     system.assumptions, load = sampler.assumptions, system.load()
     system.polygons = earlier.polygons if earlier else None
     for term in system.terms:
