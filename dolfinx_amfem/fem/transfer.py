@@ -24,6 +24,8 @@ def transfer(function: fem.Function, refined_domain: Domain) -> fem.Function:
         raise TypeError(f"transfer takes a dolfinx.fem.Function, not {type(function).__name__}.")
     domain = as_domain(refined_domain)
     given, state = function.ufl_element(), state_of(domain)
+    if given.cell != domain.mesh.ufl_cell():  # its cells were split, which only DG0 survives
+        given = broken_like(element("DG", state.mesh.dim, 0), function.ufl_shape)
     if state.bend and has_piola_map(given):
         # Piola maps compose, so the straight cells beneath have the same coefficients.
         straight = domain_of(replace(state, bend=None, host=None))
@@ -43,7 +45,7 @@ def _fill(target: fem.Function, source: fem.Function, domain: Domain) -> None:
     mesh, polynomials = state_of(domain).mesh, Polynomials.of(source)
     nodes = element("DG", mesh.dim, polynomials.degree).basix_element.points
     values = polynomials.evaluate(domain, np.arange(mesh.num_owned), nodes)
-    broken = broken_like(source.ufl_element(), source.ufl_shape)
+    broken = broken_like(target.ufl_element(), source.ufl_shape)
     if broken.is_symmetric:  # the element holds the lower triangle
         values = values[..., np.flatnonzero(np.tri(*source.ufl_shape))]
     target.interpolate(as_function(domain, broken, values, source.name))

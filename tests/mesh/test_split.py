@@ -186,6 +186,7 @@ def test_dolfinx_meshes_with_their_tags_and_functions(dim, name, ghosts):
         problem = amfem.MixedPoisson(0, permeability, {"left": 2.5, "right": 0}, 0)
         assert amfem.solve(problem, amfem.refine(domain)).flow_rate("right") == pytest.approx(1)
 
+    assert integral(amfem.transfer(K, domain) * ufl.dx) == pytest.approx(0.625)
     local = domain.original_cell - msh.topology.index_map(dim).local_range[0]
     given, corners = owned_corners(msh)[local], owned_corners(domain.mesh)
     assert (corners[:, :, None] == given[:, None]).all(axis=3).any(axis=2).all()
