@@ -22,12 +22,14 @@ from .problems.hodge.decomposition import harmonic_fluxes, hodge_decomposition
 from .problems.hodge.problem import HarmonicForms, HodgeEigenproblem, HodgeLaplacian
 from .problems.poisson.estimators.guaranteed import ErrorBound, error_bound
 from .problems.poisson.estimators.residual import Estimate
+from .problems.poisson.goals.conductances import Conductances
 from .problems.poisson.goals.flow_rate import flow_rate_bounds
 from .problems.poisson.goals.functionals import FlowRate, MeanPotential
 from .problems.poisson.problem import MixedPoisson
 from .problems.poisson.solution import Solution
 
 __all__ = [
+    "Conductances",
     "CustomProblem",
     "Domain",
     "ErrorBound",

@@ -53,8 +53,9 @@ def adapt[S: AnySolution](
         tol: Stop once η is at most this.
         rtol: Stop once η is at most this times `solution.norm()`, which for `MixedPoisson` is
             ‖K^(−1/2)σ_h‖.
-        goal: A `FlowRate` or a `MeanPotential` to refine for. `result.goal` is its guaranteed
-            bracket, η is half the width of that, and `rtol` is relative to its value.
+        goal: A number to refine for, such as a `FlowRate`. `result.goal` is its guaranteed
+            bracket, η is half the width of that, and `rtol` is relative to its value. With a list
+            of goals each must meet the tolerance, and `result.goals` has their brackets.
         theta: The bulk parameter of the marking. By default it is 0.7, and the loop may bisect
             triangles, choose the edges of tetrahedra, and take longer steps; see `economical`.
         max_dofs: Stop at the first level with at least so many unknowns. Refinement is cut back so
@@ -117,7 +118,7 @@ def levels[S: AnySolution](
     """
     settings = Settings(tol, rtol, theta, max_dofs, max_levels, imbalance, economical)
     steps = steps_of(problem, method, petsc_options, estimator)
-    steps = steps if goal is None else steps.for_goal(goal)
+    steps = steps if goal is None else steps.for_goal(goal, settings)
     rule = (
         None
         if refinement == "auto" and bisections is None

@@ -1,7 +1,6 @@
 """Dörfler marking of minimal cardinality, without gathering the indicators."""
 
 from collections.abc import Mapping
-from numbers import Real
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +10,7 @@ from dolfinx_amfem.core.selection import largest_share
 from dolfinx_amfem.fem.fields import owned_values
 
 from .protocols import Marking
+from .settings import check_theta
 
 
 def mark_dorfler(eta_squared: fem.Function, theta: float) -> np.ndarray:
@@ -36,12 +36,6 @@ def mark_dorfler(eta_squared: fem.Function, theta: float) -> np.ndarray:
         return np.flatnonzero(values).astype(np.int32)
     values = np.ldexp(values, -np.frexp(peak)[1])  # exact, and no sum overflows
     return largest_share(comm, values, theta**2 * comm.allreduce(values.sum()))
-
-
-def check_theta(theta: float) -> None:
-    """Refuse a bulk parameter outside (0, 1]."""
-    if not (isinstance(theta, Real) and 0 < theta <= 1):
-        raise ValueError(f"theta must satisfy 0 < theta <= 1, not {theta!r}. A usual value is 0.7.")
 
 
 def choose_marking(marking: str | Marking, others: Mapping[str, Marking]) -> Marking:

@@ -9,6 +9,8 @@ from dolfinx_amfem.fem.linear import Options, check_options
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.refinement.refine import Rule
 
+from .settings import Settings
+
 type Marking = Callable[[Any, float], Any]
 """From an estimate and θ to local cell indices."""
 
@@ -103,8 +105,8 @@ class Steps[S: AnySolution](Protocol):
         """The squared error of the solution that goes with an η, up to a constant factor."""
         return eta**2
 
-    def for_goal(self, goal: Any) -> "Steps[S]":
-        """The steps whose estimate brackets this goal, and has it as its attribute `goal`."""
+    def for_goal(self, goal: Any, settings: Settings) -> "Steps[S]":
+        """The steps whose estimate has the attribute `goal`: a bracket, or a tuple for a list."""
         raise ValueError("This problem has no goals: they are for MixedPoisson. Leave goal out.")
 
     def scale(self, solution: S, estimate: AnyEstimate) -> float:
@@ -119,9 +121,9 @@ class Steps[S: AnySolution](Protocol):
         """Whether the solution and its estimate are zero but for rounding."""
         return False
 
-    def is_zero(self, estimate: AnyEstimate, rtol: float, growth: float) -> bool:
-        """Whether the scale is too near zero for `rtol`, even with `growth` times the unknowns."""
-        return False
+    def zero_goal(self, estimate: AnyEstimate) -> str | None:
+        """Which goal is too near zero for `rtol` to be met within the limits, if any."""
+        return None
 
     def flaw(self, solution: S) -> str | None:
         """Why the data rules out any tolerance, with the remedy; None if it does not."""

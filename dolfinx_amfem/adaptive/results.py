@@ -42,8 +42,13 @@ class Result[S: AnySolution]:
 
     @property
     def goal(self) -> Any:
-        """If the loop had a goal, its bracket with `value`, `lower` and `upper`; otherwise None."""
+        """The goal's bracket, with `value`, `lower` and `upper`; for a list, `goals`; or None."""
         return getattr(self.estimate, "goal", None)
+
+    @property
+    def goals(self) -> tuple[Any, ...]:
+        """The brackets of all goals, in their order."""
+        return self.goal if isinstance(self.goal, tuple) else (self.goal,) * bool(self.goal)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -62,7 +67,7 @@ class Result[S: AnySolution]:
 
     def _numbers(self) -> list[str]:
         lines = [f"{name} = {value:.10g}" for name, value in self.solution.numbers.items()]
-        lines += [] if self.goal is None else [f"goal = {self.goal}"]
+        lines += [f"goal = {bracket}" for bracket in self.goals]
         # The summary's "eta =" already says that η is no bound.
         return lines + [f"assumes: {line}" for line in self.assumptions if line != NO_BOUND]
 

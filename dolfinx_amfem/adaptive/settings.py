@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from .marking import check_theta
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -38,3 +36,9 @@ class Settings:
         if self.max_levels is not None and level + 1 >= self.max_levels:
             return f"max_levels={self.max_levels} was reached; raise it to go on"
         return None
+
+
+def check_theta(theta: float) -> None:
+    """Refuse a bulk parameter outside (0, 1]."""
+    if not (isinstance(theta, Real) and 0 < theta <= 1):
+        raise ValueError(f"theta must satisfy 0 < theta <= 1, not {theta!r}. A usual value is 0.7.")

@@ -1,6 +1,5 @@
 """Whether a level is the last, and why."""
 
-import math
 from typing import NamedTuple
 
 from .history import History
@@ -57,9 +56,8 @@ def judge(
         return Verdict(target, is_last=cause is not None)
 
     rounding = steps.rounding(estimate, scale)
-    growth = (settings.max_dofs or math.inf) / solution.dofs
-    if not settings.tol and steps.is_zero(estimate, settings.rtol or 0, growth):
-        cause = "the goal is zero, as far as can be told, so that no rtol can be met; give tol"
+    if goal := steps.zero_goal(estimate):
+        cause = f"{goal} is zero, as far as can be told, so that no rtol can be met; give tol"
     elif (is_stalled and eta < _NEAR_ROUNDING * rounding) or (
         target < rounding and (cause or eta < 4 * rounding or solution.dofs >= _CHEAP)
     ):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_amfem.adaptive.protocols import Choices, Marking, Steps
+from dolfinx_amfem.adaptive.settings import Settings
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.core.selection import largest_share
 from dolfinx_amfem.fem.fields import owned_values
@@ -49,9 +50,9 @@ class MixedSteps(Solving):
         """Estimate the error."""
         return _ESTIMATORS[self._estimator](solution)
 
-    def for_goal(self, goal: Any) -> Steps[Solution]:
-        """The steps that bracket a goal."""
-        return GoalSteps(self.problem, self.choices, goal)
+    def for_goal(self, goal: Any, settings: Settings) -> Steps[Solution]:
+        """The steps that bracket a goal, or a list of them."""
+        return GoalSteps(self.problem, self.choices, goal, settings)
 
     def is_at_rest(self, solution: Solution, estimate: Any) -> bool:
         """Whether the flux and its estimate are no more than rounding the potential gives."""

@@ -1,1 +1,1 @@
-"""One number with guaranteed digits, from a dual problem."""
+"""Numbers with guaranteed digits, from dual problems."""

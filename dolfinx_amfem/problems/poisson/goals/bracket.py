@@ -14,8 +14,10 @@ where Be are the fields of e. If both solutions are in balance, Be = P D, with P
 projection. Since 2P − 1 keeps lengths, the last term is (W D, D*)/2, give or take ‖D‖ ‖D*‖/2.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple, Self
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -31,7 +33,7 @@ _ROUNDING = 2e-15
 
 @dataclass(frozen=True)
 class Bracket:
-    """A number with bounds.
+    """A number with bounds, or a matrix with bounds for each entry.
 
     Attributes:
         value: The middle of the bracket, and the best value.
@@ -39,12 +41,32 @@ class Bracket:
         upper: ... and at most this.
     """
 
-    value: float
-    lower: float
-    upper: float
+    value: Any
+    lower: Any
+    upper: Any
 
     def __repr__(self) -> str:
-        return f"<{self.value:.12g} ± {(self.upper - self.lower) / 2:.2e}>"
+        half = np.max(self.upper - self.lower) / 2
+        if np.ndim(self.value):
+            return f"<{np.array2string(self.value, prefix='goal = <')} ± {half:.2e} at most>"
+        return f"<{self.value:.12g} ± {half:.2e}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bracket) and np.array_equal(astuple(self), astuple(other))
+
+
+class Offset(NamedTuple):
+    """A known term of a goal.
+
+    Attributes:
+        value: The term.
+        rounding: Its rounding.
+        doubts: By owned cell, how far else it may be off.
+    """
+
+    value: float = 0.0
+    rounding: float = 0.0
+    doubts: np.ndarray | None = None
 
 
 class Enclosure(NamedTuple):
@@ -61,9 +83,30 @@ class Enclosure(NamedTuple):
     rounding: float
     size: float
 
+    @property
+    def half(self) -> float:
+        """Half the width."""
+        return (self.bracket.upper - self.bracket.lower) / 2
 
-class _Side:
-    """What one of the two problems has on the boundary and in the owned cells."""
+    @property
+    def is_nil(self) -> bool:
+        """Whether the value and the width are both no more than rounding."""
+        return max(abs(self.bracket.value), self.half) <= 4 * self.rounding
+
+    def shifted(self, comm: MPI.Intracomm, offset: Offset) -> Self:
+        """The enclosure of the number plus an offset. Collective."""
+        if not (offset.value or offset.rounding) and offset.doubts is None:
+            return self
+        doubts = np.zeros(len(self.shares)) if offset.doubts is None else offset.doubts
+        value = float(self.bracket.value + offset.value)
+        rounding = float(offset.rounding + 4 * np.spacing(abs(value)))
+        half = float(self.half + rounding + comm.allreduce(doubts.sum()))
+        bracket = Bracket(value, value - half, value + half)
+        return type(self)(bracket, self.shares + doubts, self.rounding + rounding, self.size)
+
+
+class Side:
+    """A solution with its bounds, and what it has on the boundary and in the owned cells."""
 
     def __init__(self, system: System, circle: Hypercircle) -> None:
         solution, s, is_pinned = circle.fields
@@ -82,32 +125,29 @@ class _Side:
 
 def enclose(
     circles: Hypercircles,
-    first: Hypercircle,
-    second: Hypercircle,
+    primal: Side,
+    dual: Side,
     products: np.ndarray | None = None,
     limits: tuple[float, float] = (0, np.inf),
 ) -> Enclosure:
-    """Bracket the goal of a dual solution. Collective.
+    """Bracket what a dual load measures, with potentials counted from the datum. Collective.
 
     Args:
         circles: What made the two circles.
-        first: That of the problem.
-        second: That of the dual problem.
+        primal: The side of the problem.
+        dual: That of the dual problem.
         products: Their `Energy.products`, if they are known.
         limits: The least and the most to allow for the two defects, if another bound is known.
     """
     system, comm = circles.system, circles.system.mesh.comm
-    primal, dual = _Side(system, first), _Side(system, second)
+    first, second = primal.circle, dual.circle
     if products is None:
         products = circles.energy.products(first.fields, second.fields)
     weights = system.owned_areas[:, None] * system.elements.facet_rule.weights
     terms = [*_tested(system, primal, dual), *_tested(system, dual, primal)]
     terms += [weights * primal.outflows * dual.potentials, -products[1], products[2] / 2]
-    # A constant added to u adds so many times itself to the goal.
-    gains = (system.mesh.geometry.volumes * dual.load.source.means)[: len(dual.s)].sum()
     sums = [sum(map(np.sum, terms)), sum(np.abs(term).sum() for term in terms)]
-    value, size, gain = total(comm, [*sums, gains - (weights * dual.outflows).sum()])
-    value = float(value + gain * primal.load.datum)
+    value, size = map(float, total(comm, sums))
 
     roundings = _shares_of_rounding(system, primal, dual)
     shares = roundings + _shares_of_the_error(system, first, second, limits)
@@ -116,7 +156,6 @@ def enclose(
     shares += _shares_of_doubts(system, dual, primal, 2 * largest(comm, primal.heights))
     shares += np.sqrt(first.doubts.pairing * second.doubts.pairing)[: len(shares)]
     of_sums = _ROUNDING * primal.s.shape[1] * size + 4 * np.spacing(abs(value))
-    of_sums += 16 * np.spacing(abs(primal.load.datum)) * bool(gain)
     sums = [shares.sum(), roundings.sum(), primal.norms @ dual.norms]
     half, rounding, flows = total(comm, sums) + of_sums * np.array([1, 1, 0])
     if not np.isfinite(value + half):
@@ -125,7 +164,7 @@ def enclose(
     return Enclosure(bracket, shares, float(rounding), float(size + flows))
 
 
-def _tested(system: System, one: _Side, other: _Side) -> list[np.ndarray]:
+def _tested(system: System, one: Side, other: Side) -> list[np.ndarray]:
     """The terms of J₀ in which the load of one problem meets the potential of the other.
 
     The other's lifting w changes J₀ by what the load gives for w, less (W S, Bw). With H in place
@@ -164,7 +203,7 @@ def _shares_of_the_error(
 
 
 def _shares_of_doubts(
-    system: System, one: _Side, other: _Side, heights: np.ndarray | float
+    system: System, one: Side, other: Side, heights: np.ndarray | float
 ) -> np.ndarray:
     """What the doubts of one problem do to J₀, where the other's potential has these heights.
 
@@ -181,7 +220,7 @@ def _shares_of_doubts(
     return shares + system.by_cell(flows * g.missed.mean, g.varying)[owned]
 
 
-def _shares_of_rounding(system: System, primal: _Side, dual: _Side) -> np.ndarray:
+def _shares_of_rounding(system: System, primal: Side, dual: Side) -> np.ndarray:
     """What rounding does within the terms of a cell, where their parts cancel.
 
     S = ∇s − b has the rounding of both its parts. That of a gradient grows with the stretch of the

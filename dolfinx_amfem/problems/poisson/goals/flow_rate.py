@@ -1,13 +1,14 @@
 """Two-sided bounds of a flow rate, after the solve."""
 
+from contextlib import ExitStack
 from typing import NamedTuple
 
 from dolfinx_amfem.mesh.tags import Tag
 from dolfinx_amfem.problems.poisson.solution import Solution, discrete_of, operator_of
-from dolfinx_amfem.problems.poisson.solvers.effort import Hints
 
-from .duals import bracket_goal
-from .functionals import FlowRate, dual_load
+from .duals import Duals
+from .functionals import FlowRate
+from .goal import duals_of
 
 
 class Bounds(NamedTuple):
@@ -24,8 +25,9 @@ def flow_rate_bounds(solution: Solution, tag: Tag) -> Bounds:
     potential alone drives the flow, it costs a further solve. To refine for the flow rate, give
     `adapt` the goal `FlowRate(tag)`.
     """
-    with operator_of(solution) as operator:
-        dual = dual_load(FlowRate(tag), operator.system)
-        bracket = bracket_goal(operator, discrete_of(solution), dual, Hints(), True)[0].bracket
+    with operator_of(solution) as operator, ExitStack() as stack:
+        found = discrete_of(solution)
+        duals = duals_of(FlowRate(tag), operator.system, found.load)
+        bracket = Duals(stack, operator, found, duals, sharp=True).against_problem(duals[0]).bracket
     computed = solution.flow_rate(tag)
     return Bounds(min(bracket.lower, computed), max(bracket.upper, computed))

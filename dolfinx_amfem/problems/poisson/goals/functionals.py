@@ -1,11 +1,9 @@
 """The numbers that can be goals. Each is the load of its dual problem; see bracket.py."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.mesh.tags import Tag, Tags
 from dolfinx_amfem.problems.poisson.floating import balanced
@@ -13,35 +11,39 @@ from dolfinx_amfem.problems.poisson.jumps import find_jump
 from dolfinx_amfem.problems.poisson.load import Load
 from dolfinx_amfem.problems.poisson.system import System
 
+from .bracket import Offset
+from .duals import Dual
+from .goal import Goal, check_tag, on_boundary
+
 
 @dataclass(frozen=True)
-class FlowRate:
+class FlowRate(Goal):
     """The goal of the flow out through the part of the boundary that has a tag."""
 
     tag: Tag
 
     def __post_init__(self) -> None:
-        _check_tag(self.tag)
+        check_tag(self.tag)
 
-    def _load(self, system: System) -> Load:
-        is_taken = _on_boundary(system, self.tag)
+    def _duals(self, system: System, load: Load) -> list[Dual]:
+        is_taken = on_boundary(system, self.tag, "Bounds need a tag of the boundary")
         if (system.by_part(is_taken) * system.by_part(~is_taken)).any():
             raise ValueError(
                 f"{self.tag!r} has only some of the facets of a total flow, and the flow through "
                 "those has no bounds. Use a tag of all of them."
             )
-        load = system.load(potentials=system.on_boundary(is_taken))
-        if where := find_jump(system, load):
+        dual = system.load(potentials=system.on_boundary(is_taken))
+        if where := find_jump(system, dual):
             raise ValueError(
                 f"No bounds hold for the flow through {self.tag!r}: at {where} it touches other "
                 "Dirichlet boundary, and a flux of finite energy may carry any flow there. Take "
                 "all of that boundary, or put a Neumann boundary between the two."
             )
-        return load
+        return [Dual(dual)]
 
 
 @dataclass(frozen=True)
-class MeanPotential:
+class MeanPotential(Goal):
     """The goal of the potential's mean over the cells, or the boundary facets, that have a tag.
 
     Attributes:
@@ -53,22 +55,21 @@ class MeanPotential:
     kind: str | None = None
 
     def __post_init__(self) -> None:
-        _check_tag(self.tag)
+        check_tag(self.tag)
         if self.kind not in (None, "cell", "facet"):
             raise ValueError(f"kind must be 'cell' or 'facet', not {self.kind!r}.")
 
-    def _load(self, system: System) -> Load:
+    def _duals(self, system: System, load: Load) -> list[Dual]:
         mesh = system.mesh
         if self._kind_in(system.state) == "cell":
             is_taken = system.state.cell_tags.select(self.tag)
             size = mesh.comm.allreduce((mesh.geometry.volumes * is_taken)[: mesh.num_owned].sum())
-            load = system.load(source=system.in_cells(is_taken / size))
+            weights = system.load(source=system.in_cells(is_taken / size))
         else:
-            is_taken = _on_boundary(system, self.tag)
+            is_taken = on_boundary(system, self.tag, "A mean takes cells or boundary facets")
             size = mesh.comm.allreduce(system.owned_areas[is_taken].sum())
-            load = system.load(outflows=system.on_boundary(is_taken / -size))
-        # Where the potential floats its true mean is zero, so a constant may be taken off f*.
-        return balanced(system, load)
+            weights = system.load(outflows=system.on_boundary(is_taken / -size))
+        return [as_potential(system, load, weights)]
 
     def _kind_in(self, state: State) -> str:
         def has_tag(tags: Tags) -> bool:
@@ -100,22 +101,15 @@ class MeanPotential:
         return kinds[0]
 
 
-type Goal = FlowRate | MeanPotential
+def as_potential(system: System, load: Load, weights: Load) -> Dual:
+    """The dual of a mean of the potential, whose `weights` sum to one. Collective.
 
-
-def _check_tag(tag: Tag) -> None:
-    if not isinstance(tag, str | Integral):
-        raise TypeError(f"A goal takes the name or the number of a tag, not {tag!r}.")
-
-
-def dual_load(goal: Goal, system: System) -> Load:
-    """The load of a goal's dual problem. Collective."""
-    return goal._load(system)
-
-
-def _on_boundary(system: System, tag: Tag) -> np.ndarray:
-    """Whether each boundary facet has a tag, which no other facet may have."""
-    selected = system.state.facet_tags.select(tag).ravel()
-    if anywhere(system.mesh.comm, selected.sum() > selected[system.slots].sum()):
-        raise ValueError(f"The tag {tag!r} has interior facets. Bounds need a tag of the boundary.")
-    return selected[system.slots]
+    Where the potential floats its true mean is zero. So a constant may be taken off the weights,
+    and the datum, which would count there once, does not count at all.
+    """
+    dual = balanced(system, weights)
+    gains = system.mesh.geometry.volumes * dual.source.means
+    gain = gains[: system.mesh.num_owned].sum() - system.owned_areas @ dual.outflows.means
+    gain = 1.0 if system.floating is None else system.mesh.comm.allreduce(float(gain))
+    offset = Offset(gain * load.datum, 16 * np.spacing(abs(load.datum)))
+    return Dual(dual, offset, is_potential=True)

@@ -15,7 +15,7 @@ from dolfinx_amfem.problems.poisson.estimators.hypercircle import (
 from dolfinx_amfem.problems.poisson.load import Discrete, Fields, Load
 from dolfinx_amfem.problems.poisson.system import System
 
-from .bracket import Enclosure, enclose
+from .bracket import Enclosure, Side, enclose
 
 # Up to degree 20, a polynomial exceeds its values at the Lagrange nodes by less than this factor.
 _LEBESGUE = 1e3
@@ -73,9 +73,11 @@ def enclose_alone(
     most = 2 * leaks * (1 + _LEBESGUE * largest(comm, second.fields.s))
     products = first.squares / multiple.factor
     if most <= NEGLIGIBLE * abs(comm.allreduce(products[2].sum())):
-        return enclose(circles, first, second, products, (most, most))
-    first = circles.repaired(first)
-    return enclose(circles, first, _divided(system, first, dual, multiple), products, (0, most))
+        limits = most, most
+    else:
+        first, limits = circles.repaired(first), (0, most)
+        second = _divided(system, first, dual, multiple)
+    return enclose(circles, Side(system, first), Side(system, second), products, limits)
 
 
 def _divided(system: System, circle: Hypercircle, dual: Load, multiple: Multiple) -> Hypercircle:

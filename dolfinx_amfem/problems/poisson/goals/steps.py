@@ -1,45 +1,47 @@
-"""The loop's steps when a goal decides where to refine and when to stop."""
+"""The loop's steps when goals decide where to refine and when to stop."""
 
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dolfinx import fem
 
 from dolfinx_amfem.adaptive.protocols import Choices
+from dolfinx_amfem.adaptive.settings import Settings
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.problems.poisson.estimators.guaranteed import assumptions_of
-from dolfinx_amfem.problems.poisson.load import Discrete
+from dolfinx_amfem.problems.poisson.load import Discrete, Load
 from dolfinx_amfem.problems.poisson.solution import Solution, as_solution
+from dolfinx_amfem.problems.poisson.solvers.effort import Hints
 from dolfinx_amfem.problems.poisson.solving import Solving, hints_from
+from dolfinx_amfem.problems.poisson.system import System
 
 from .bracket import Bracket
-from .duals import bracket_goal
-from .functionals import FlowRate, Goal, MeanPotential, dual_load
-
-# A bracket that holds zero is taken for zero once it is this share of the terms that it sums. It is
-# at the second share too, if even the best rate could not meet the tolerance within `max_dofs`.
-_SURELY_ZERO, _LIKELY_ZERO = 1e-8, 1e-3
+from .duals import Duals
+from .goal import Goal, bracket_of, duals_of
+from .tally import Tally
 
 
 @shelvable
 @dataclass(frozen=True, eq=False, repr=False)
 class GoalEstimate:
-    """The bracket of a goal, and where its width comes from.
+    """The brackets of the goals, and where their widths come from.
 
     Attributes:
-        eta: Half its width.
+        eta: Half the width; of several numbers, that of the one furthest from its tolerance.
         eta_squared: A DG0 function whose values sum to the square of that.
-        goal: The bracket.
+        goal: The bracket; for a list of goals, `goals`.
         is_guaranteed: False on a curved domain, whose geometry is only estimated.
-        assumptions: What the bracket takes on trust.
+        assumptions: What the brackets take on trust.
     """
 
     eta: float
     eta_squared: fem.Function
-    goal: Bracket
+    goal: Bracket | tuple[Bracket, ...]
     is_guaranteed: bool
     assumptions: tuple[str, ...] = ()
 
@@ -53,70 +55,87 @@ class GoalEstimate:
 
 
 class GoalSteps(Solving):
-    """Solve the problem and its dual with one operator, and bracket the goal.
+    """Solve the problem and its duals with one operator, and bracket the goals.
 
     `solve` does all the work while the operator lives. The other methods are about its last level.
     """
 
-    def __init__(self, problem: Any, choices: Choices, goal: Goal) -> None:
-        if not isinstance(goal, FlowRate | MeanPotential):
-            raise TypeError(f"goal must be a FlowRate or a MeanPotential, not {goal!r}.")
+    def __init__(self, problem: Any, choices: Choices, goal: Any, settings: Settings) -> None:
+        self._is_list = isinstance(goal, list | tuple)
+        self._goals: list[Goal] = list(goal) if self._is_list else [goal]
+        if not (self._goals and all(isinstance(one, Goal) for one in self._goals)):
+            raise TypeError(
+                f"goal must be a goal, such as a FlowRate or a MeanPotential, or a list of one or "
+                f"more goals, not {goal!r}."
+            )
         super().__init__(problem, choices)
-        self._goal = goal
-        self._dual: Discrete | None = None
+        self._settings = settings
+        self._solved: list[Discrete] = []
 
     def solve(self, domain: Domain, earlier: Solution | None, accuracy: float | None) -> Solution:
-        """Solve both in full."""
+        """Solve all in full."""
         operator, load = self.set_up(domain, earlier)
-        with operator:
-            system = operator.system
-            dual = dual_load(self._goal, system)
+        system, starts = operator.system, dict(enumerate(self._solved))
+        self._solved = []
+
+        def hints(number: int, load: Load) -> Hints:
+            start = starts.pop(number, None)
+            return hints_from(earlier if start else None, system, load, start)
+
+        with operator, ExitStack() as stack:
+            duals = [duals_of(goal, system, load) for goal in self._goals]
             found = operator.solve(load, hints_from(earlier, system, load))
-            hints = hints_from(earlier if self._dual else None, system, dual, self._dual)
-            self._last, self._dual, spread = bracket_goal(operator, found, dual, hints, None)
-        self._scale = abs(self._last.bracket.value)
-        if isinstance(self._goal, MeanPotential):  # so that a datum does not loosen the tolerance
-            self._scale = min(self._scale, spread)
-        self._rate, self._assumptions = (
-            2 * system.elements.order / system.mesh.dim,
+            solver = Duals(stack, operator, found, [d for some in duals for d in some], hints)
+            tally = Tally(self._settings, self._reach(system))
+            self._brackets = tuple(
+                bracket_of(goal, solver, its, partial(tally.count, repr(goal)))
+                for goal, its in zip(self._goals, duals, strict=True)
+            )
+        self._solved, self._leader, self._shares = solver.solved, tally.leader(), tally.shares()
+        self._is_guaranteed, self._assumptions = (
+            not system.state.projections,
             assumptions_of(system),
         )
-        self._is_guaranteed = not system.state.projections
         return as_solution(self.problem, operator, found)
 
     def estimate(self, solution: Solution) -> Any:
-        """The bracket."""
-        bracket, shares, _, _ = self._last
-        half = (bracket.upper - bracket.lower) / 2
-        shares = shares * (half**2 / (solution.domain.mesh.comm.allreduce(shares.sum()) or 1))
-        squares = cellwise(solution.domain, shares, "eta_squared")
-        return GoalEstimate(half, squares, bracket, self._is_guaranteed, self._assumptions)
+        """The brackets."""
+        eta, domain = self._leader.eta, solution.domain
+        shares = self._shares / (domain.mesh.comm.allreduce(self._shares.sum()) or 1) * eta**2
+        squares = cellwise(domain, shares, "eta_squared")
+        goal = self._brackets if self._is_list else self._brackets[0]
+        return GoalEstimate(eta, squares, goal, self._is_guaranteed, self._assumptions)
 
     def scale(self, solution: Solution, estimate: Any) -> float:
-        """The size of the goal; for a potential, no more than the spread of u."""
-        return self._scale
+        """The size of the number that leads."""
+        return self._leader.scale
 
     def rounding(self, estimate: Any, scale: float) -> float:
-        """What the bracket allows for rounding."""
-        return self._last.rounding
+        """What its bracket allows for rounding."""
+        return self._leader.rounding
 
     def is_at_rest(self, solution: Solution, estimate: Any) -> bool:
-        """Whether the scale and the width are both no more than rounding."""
-        return max(self._scale, estimate.eta) <= 4 * self._last.rounding
+        """Whether its size and its width are both no more than rounding."""
+        return self._leader.is_at_rest
 
-    def is_zero(self, estimate: Any, rtol: float, growth: float) -> bool:
-        """Whether the bracket holds zero, and is too narrow for the goal to be anything else."""
-        half, size = estimate.eta, self._last.size
-        if not estimate.goal.lower <= 0 <= estimate.goal.upper:
-            return False
-        # The goal is at most twice the half, which must therefore fall by the factor 2 rtol.
-        is_hopeless = self._rate * math.log(growth) < -math.log(2 * rtol)
-        return half <= size * (_LIKELY_ZERO if is_hopeless else _SURELY_ZERO)
+    def zero_goal(self, estimate: Any) -> str | None:
+        """Its goal, if its bracket holds zero and is too narrow for it to be anything else."""
+        name = f"the goal {self._leader.name}" if self._is_list else "the goal"
+        return name if self._leader.is_zero else None
 
     def squared_error(self, eta: float) -> float:
-        """The bracket is as wide as the product of two errors."""
+        """A bracket is as wide as the product of two errors."""
         return eta
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
-        """That of the problem, with the goal."""
-        return super().fingerprint(domain) | {"goal": repr(self._goal)}
+        """That of the problem, with the goals."""
+        return super().fingerprint(domain) | {"goal": ", ".join(map(repr, self._goals))}
+
+    def _reach(self, system: System) -> float:
+        """The logarithm of the factor by which a width can fall within `max_dofs`, at best."""
+        mesh, elements = system.mesh, system.elements
+        inside = elements.flux.num_entity_dofs[-1][0] + elements.potential.dim
+        dofs = inside * mesh.cell_map.size_global
+        dofs += elements.flux.num_entity_dofs[-2][0] * mesh.facet_map.size_global
+        growth = (self._settings.max_dofs or math.inf) / dofs
+        return 2 * elements.order / mesh.dim * math.log(growth)
