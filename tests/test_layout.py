@@ -51,9 +51,9 @@ def test_few_modules_read_coordinates_by_vertex():
     """The others ask the geometry for corners, or pass `x` to a C loop beside `nodes`."""
     readers, passed = set(), set()
     for path, node in nodes():  # a node comes before its children
-        if isinstance(node, ast.Call | ast.Tuple):
+        if isinstance(node, ast.Call | ast.Tuple | ast.Dict):
             parts = [getattr(child, "value", None) for child in getattr(node, "keywords", [])]
-            parts += getattr(node, "elts", [])
+            parts += getattr(node, "elts", []) + getattr(node, "values", [])
             if any(".nodes" in ast.unparse(part) for part in parts):
                 passed.update(parts)
         text = ast.unparse(node) if isinstance(node, ast.Attribute) else ""

@@ -81,6 +81,8 @@ def known_degree(datum: Any, dim: int) -> float:
     """That of `smooth_degree`: NaN unless the datum is known to need no search."""
     if isinstance(datum, fem.Function):
         return datum.ufl_element().embedded_superdegree
+    if not callable(datum):
+        return 0
     try:
         expression = as_expression(datum, dim)
     except Exception:  # it is written with NumPy

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -23,9 +23,10 @@ from dolfinx_amfem.mesh.state import State
 from .data import Shapes, is_cellwise_constant, known_degree, pieces, sample, search_effort
 from .lattices import checks, misfits
 from .pieces import Piece, cover
+from .pullback import Kind, Pullback
 from .reference import quadrature
 from .survey import FINEST, Survey
-from .tabulated import Missed, Tabulated
+from .tabulated import Missed, Reading, Tabulated
 
 # The quadrature integrates a load up to this degree exactly, with all that multiplies it.
 _EXACT_DEGREE = 2
@@ -61,30 +62,6 @@ class Memory:
         return type(self)(dict(self.degrees), dict(self.efforts), spacings)
 
 
-class Reading(NamedTuple):
-    """A datum, with what else was seen of it in the rows where it varies.
-
-    Attributes:
-        table: The datum. Vectors and matrices have one last axis, and scalars none.
-        misfits: By component, the largest distance from the polynomial that the quadrature sees.
-        noise: By component, the rounding of its values.
-        further: The values (rows, points, components) at the checks, and then the lowest and the
-            highest that the search met.
-        is_rough: Whether the search found that no polynomial fits.
-    """
-
-    table: Tabulated
-    misfits: np.ndarray
-    noise: np.ndarray
-    further: np.ndarray
-    is_rough: np.ndarray
-
-    @property
-    def rough_rows(self) -> np.ndarray:
-        """The rows in which it is rough."""
-        return self.table.varying[self.is_rough]
-
-
 class Sampler:
     """Reads the data of one problem on one mesh. Its methods are collective.
 
@@ -94,8 +71,10 @@ class Sampler:
         memory: That of the level before, moved to this mesh; None on the first.
         is_checked: Whether to look beyond the quadrature's points. If not, nothing counts as
             missed, and only the `table` of a `Reading` has a meaning.
+        is_axisymmetric: Whether the mesh is the section of a body of revolution.
 
     Attributes:
+        pullback: Takes the data that is read with a `Kind` to the straight mesh.
         rule: The quadrature in cells.
         is_first: Whether this is the first level of a run.
         memory: For the next level.
@@ -103,12 +82,18 @@ class Sampler:
     """
 
     def __init__(
-        self, domain: Domain, degree: int, memory: Memory | None = None, is_checked: bool = True
+        self,
+        domain: Domain,
+        degree: int,
+        memory: Memory | None = None,
+        is_checked: bool = True,
+        is_axisymmetric: bool = False,
     ) -> None:
         self._domain, self.state, self._degree = domain, state_of(domain), degree
         self.mesh, self.memory, self.is_first = self.state.mesh, memory or Memory(), not memory
         self.assumptions: list[str] = []
         self.rule, self._is_checked = quadrature(self.mesh.dim, degree), is_checked
+        self.pullback = Pullback(self.state, is_axisymmetric)
 
     @classmethod
     def for_load(cls, domain: Domain, degree: int, data: Any, memory: Memory | None) -> Self:
@@ -129,7 +114,11 @@ class Sampler:
         return cover(pieces(name, data), self._domain, "cell", np.arange(len(self.mesh.cells)))
 
     def in_cells(
-        self, covered: list[Piece], shapes: Shapes = ((),), is_load: bool = True
+        self,
+        covered: list[Piece],
+        shapes: Shapes = ((),),
+        is_load: bool = True,
+        kind: Kind | None = None,
     ) -> Reading:
         """Read data in the owned and ghost cells. It is zero where no piece covers them.
 
@@ -139,17 +128,25 @@ class Sampler:
                 the identity, and the values keep their last axis.
             is_load: Whether only its integrals matter. Where a scalar load is rough, the search
                 gives better values: those of its projection on polynomials.
+            kind: How to pull it back. Without one it keeps its true values.
         """
-        return self._read(covered, shapes, is_load, not is_load, on_facets=False)
+        reading = self._read(covered, shapes, is_load, not is_load, on_facets=False)
+        return self._pulled_back(kind, reading, on_facets=False)
 
     def on_boundary(
-        self, covered: list[Piece], shapes: Shapes = ((),), is_divisor: bool = False
+        self,
+        covered: list[Piece],
+        shapes: Shapes = ((),),
+        is_divisor: bool = False,
+        kind: Kind | None = None,
     ) -> Reading:
         """Read a load with a row for each slot of `geometry.boundary`; of a vector, v·n.
 
-        The quadrature of a divisor is not exact even if it is a polynomial.
+        The quadrature of a divisor is not exact even if it is a polynomial. The other arguments
+        are those of `in_cells`.
         """
-        return self._read(covered, shapes, True, is_divisor, on_facets=True)
+        reading = self._read(covered, shapes, True, is_divisor, on_facets=True)
+        return self._pulled_back(kind, reading, on_facets=True)
 
     def at(
         self, covered: list[Piece], shapes: Shapes, entities: np.ndarray, points: np.ndarray
@@ -182,15 +179,30 @@ class Sampler:
         cells, facets = np.divmod(entities, mesh.dim + 1) if on_facets else (entities, None)
         values = sample(label, datum, shapes, self._domain, cells, points, facets, strict=strict)
         if on_facets and values.ndim == 3:
-            values = np.einsum("fqi,fi->fq", values, mesh.geometry.normals(entities))
+            values = (values * self.pullback.normals(entities, points)).sum(axis=2)
         return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+
+    def _pulled_back(self, kind: Kind | None, reading: Reading, on_facets: bool) -> Reading:
+        if kind is None or not self.pullback:
+            return reading
+        mesh = self.mesh
+        cells = mesh.geometry.boundary // (mesh.dim + 1) if on_facets else slice(None)
+        blur = self._survey.blur(np.arange(len(mesh.cells))[cells])
+        return self.pullback.reading(kind, reading, self._degree, on_facets, blur)
 
     def _read(
         self, covered: list[Piece], shapes: Shapes, is_load: bool, is_divisor: bool, on_facets: bool
     ) -> Reading:
         mesh, dim = self.mesh, self.mesh.dim - on_facets
         points, weights = quadrature(dim, self._degree)
-        is_flat = [is_cellwise_constant(piece[1]) for piece in covered]
+        normal_turns = on_facets and self.state.bend is not None  # so v·n varies though v does not
+        is_flat = [
+            is_cellwise_constant(datum)
+            and not (
+                normal_turns and (getattr(datum, "ufl_shape", ()) or getattr(datum, "ndim", 0))
+            )
+            for _, datum, _ in covered
+        ]
         seen = [
             self.look(piece, shapes, points[:1] if flat else points, strict=True)
             for piece, flat in zip(covered, is_flat, strict=True)

@@ -86,9 +86,14 @@ class Tabulated:
         missed = Missed(*(part[kept] for part in self.missed))
         return type(self)(all_means, self.varying[kept], self.values[kept], missed)
 
-    def __mul__(self, factor: float) -> Self:
-        missed = Missed(*(abs(factor) * part for part in self.missed))
-        return type(self)(factor * self.means, self.varying, factor * self.values, missed)
+    def __mul__(self, factors: float | np.ndarray) -> Self:
+        """A scalar datum times a number, or a number for each row."""
+        factors = np.broadcast_to(factors, len(self.means))
+        kept = factors[self.varying] != 0
+        rows = self.varying[kept]
+        missed = Missed(*(np.abs(factors[rows]) * part[kept] for part in self.missed))
+        values = factors[rows, None] * self.values[kept]
+        return type(self)(factors * self.means, rows, values, missed)
 
     def __add__(self, other: Self | np.ndarray) -> Self:
         """The sum with another datum, or with a constant for each row."""
@@ -101,6 +106,30 @@ class Tabulated:
         missed = sum(one.everywhere(np.transpose(one.missed))[rows] for one in (self, other))
         values = self.at(rows) + other.at(rows)
         return type(self)(self.means + other.means, rows, values, Missed(*np.transpose(missed)))
+
+
+class Reading(NamedTuple):
+    """A datum, with what else was seen of it in the rows where it varies.
+
+    Attributes:
+        table: The datum. Vectors and matrices have one last axis, and scalars none.
+        misfits: By component, the largest distance from the polynomial that the quadrature sees.
+        noise: By component, the rounding of its values.
+        further: The values (rows, points, components) at the checks, and then the lowest and the
+            highest that the search met.
+        is_rough: Whether the search found that no polynomial fits.
+    """
+
+    table: Tabulated
+    misfits: np.ndarray
+    noise: np.ndarray
+    further: np.ndarray
+    is_rough: np.ndarray
+
+    @property
+    def rough_rows(self) -> np.ndarray:
+        """The rows in which it is rough."""
+        return self.table.varying[self.is_rough]
 
 
 def by_variation(

@@ -14,6 +14,7 @@ from dolfinx_amfem.fem.pieces import cover
 from dolfinx_amfem.fem.sampler import Memory, Sampler
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
+from .axis import without_the_axis
 from .elements import Elements
 from .energy import find_doubts
 from .floating import checked_balance, find_floating
@@ -51,11 +52,16 @@ def discretise(
     elements = Elements(problem.family, problem.degree, state.mesh.dim)
     elements.check()
     memory = earlier.memory.moved(earlier.state, state) if earlier else memory
-    sampler = Sampler(domain, elements.data_degree, memory)
-    sampler.is_first = earlier is None
     terms = [*_placed_terms(problem, domain), *more]
-    system = System(domain, elements, terms, memory=sampler.memory)
-    system.assumptions, load = sampler.assumptions, system.load()
+    system = System(domain, elements, terms, problem.axisymmetric)
+    sampler, load = system.sampler(memory), system.load()
+    sampler.is_first = earlier is None
+    system.memory, system.assumptions = sampler.memory, sampler.assumptions
+    if sampler.pullback:
+        system.assumptions.append(
+            "The weights of the geometry are sampled at points: the error of their integrals is "
+            "measured there, not proven."
+        )
     system.polygons = earlier.polygons if earlier else None
     for term in system.terms:
         term.sample(sampler, system, load)
@@ -75,7 +81,7 @@ def fingerprint(problem: Any, domain: Domain) -> dict[str, Any]:
     sampler, entries = Sampler(domain, 0), {"element": f"{problem.family}{problem.degree}"}
     for term in _placed_terms(problem, domain):
         entries |= term.fingerprint(sampler)
-    return entries
+    return entries | ({"axisymmetric": "True"} if problem.axisymmetric else {})
 
 
 def _placed_terms(problem: Any, domain: Domain) -> list[Term]:
@@ -86,6 +92,8 @@ def _placed_terms(problem: Any, domain: Domain) -> list[Term]:
         claims = [pieces(term.name, 0.0) if isinstance(term, Dirichlet) else [] for term in terms]
     given = [piece for claim in claims for piece in claim]
     covered, left = cover(given, domain, "facet", mesh.geometry.boundary)
+    if problem.axisymmetric:
+        covered, left = without_the_axis(state, given, covered, left)
     with collective(mesh.comm):
         if len(left):
             raise ValueError(

@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, total
 from dolfinx_amfem.fem.reference import basis
+from dolfinx_amfem.fem.tabulated import Tabulated
 from dolfinx_amfem.mesh.components import join_pieces
 
 from .load import Discrete, Load
@@ -55,7 +56,13 @@ def checked_balance(system: System, load: Load, unsure: np.ndarray) -> Load:
     mesh, excess, doubt = system.mesh, _sums(system, system.inflows(load)), _sums(system, unsure)
     sizes = mesh.geometry.volumes * load.source.largest()
     sizes += system.by_cell(system.areas * load.outflows.largest())
-    for component in np.flatnonzero(np.abs(excess) > doubt + 1e-9 * _sums(system, sizes)):
+    share = 1e-9
+    if bend := system.state.bend:  # data that balances on the true body, as far as the map is that
+        surface, volume = total(
+            mesh.comm, [system.owned_areas.sum(), mesh.geometry.volumes[: mesh.num_owned].sum()]
+        )
+        share += 10 * bend.error * surface / volume
+    for component in np.flatnonzero(np.abs(excess) > doubt + share * _sums(system, sizes)):
         with collective(mesh.comm):
             if (inside := np.flatnonzero(system.floating == component)).size:
                 raise ValueError(
@@ -70,20 +77,14 @@ def checked_balance(system: System, load: Load, unsure: np.ndarray) -> Load:
     return balanced(system, load)
 
 
-def balanced(system: System, load: Load, sinks: np.ndarray | None = None) -> Load:
-    """The load with a constant sink that balances each floating component.
-
-    Args:
-        system: The system.
-        load: The load.
-        sinks: The cells that take the sink, by default all.
-    """
+def balanced(system: System, load: Load, sink: Tabulated | None = None) -> Load:
+    """The load with a multiple of a sink, by default 1, that balances each floating component."""
     if system.floating is None:
         return load
     volumes = system.mesh.geometry.volumes
-    is_sink = np.ones(len(volumes)) if sinks is None else np.isin(np.arange(len(volumes)), sinks)
-    shifts = _sums(system, system.inflows(load)) / _sums(system, is_sink * volumes)
-    return replace(load, source=load.source + np.append(-shifts, 0.0)[system.floating] * is_sink)
+    sink = sink or system.in_cells(np.ones(len(volumes)))
+    shifts = _sums(system, system.inflows(load)) / _sums(system, sink.means * volumes)
+    return replace(load, source=load.source + sink * np.append(-shifts, 0.0)[system.floating])
 
 
 def without_means(system: System, solution: Discrete) -> Discrete:
@@ -91,9 +92,10 @@ def without_means(system: System, solution: Discrete) -> Discrete:
     if system.floating is None:
         return solution
     (points, weights), volumes = system.elements.cell_rule, system.mesh.geometry.volumes
-    means = solution.potential @ (weights @ basis(system.elements.potential, points))
-    shifts = _sums(system, means * volumes) / _sums(system, volumes) + solution.load.datum
-    shifts = np.append(shifts, 0.0)[system.floating]
+    table = weights[:, None] * basis(system.elements.potential, points)
+    means = (solution.potential * system.measure.times(table)).sum(axis=1)
+    shifts = _sums(system, means * volumes) / _sums(system, system.measure.means * volumes)
+    shifts = np.append(shifts + solution.load.datum, 0.0)[system.floating]
     rises = solution.rises - shifts[system.cells] * system.is_held
     return solution._replace(potential=solution.potential - shifts[:, None], rises=rises)
 

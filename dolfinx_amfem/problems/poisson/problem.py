@@ -1,4 +1,4 @@
-"""The problem. Each argument but for the element is a term, and names its class.
+"""The problem. Each argument with data is a term, and names its class.
 
 Terms are sampled in the order of the arguments, so each may use those before it.
 """
@@ -47,6 +47,9 @@ class MixedPoisson:
             unknown constant; or with a pair (Q, profile), that constant plus the profile.
         point_sources: Triples (position, rate, radius). Each rate is spread evenly over the part
             of its ball that lies in the domain and that no wall parts from its centre.
+        axisymmetric: Whether the 2D domain, in (r, z), is the section of a body of revolution.
+            Flows, means, norms and wells are then those of the whole body. The axis r = 0 takes
+            no condition.
     """
 
     source: Data = field(default=0.0, metadata={"term": Source})
@@ -61,12 +64,15 @@ class MixedPoisson:
     robin: Mapping[Any, tuple[Datum, Datum]] | None = field(default=None, metadata={"term": Robin})
     total_flow: Mapping[Any, Any] | None = field(default=None, metadata={"term": TotalFlow})
     point_sources: Sequence[tuple[Any, float, float]] = field(default=(), metadata={"term": Wells})
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
         if self.family not in ("RT", "BDM"):
             raise ValueError(f"Unknown family {self.family!r}. Use 'RT' or 'BDM'.")
         if not isinstance(self.degree, Integral) or self.degree < 1:
             raise ValueError(f"degree must be a whole number from 1 up, not {self.degree!r}.")
+        if self.axisymmetric not in (True, False):
+            raise TypeError(f"axisymmetric must be True or False, not {self.axisymmetric!r}.")
         object.__setattr__(self, "degree", int(self.degree))
         for argument in fields(self):
             if kind := argument.metadata.get("term"):

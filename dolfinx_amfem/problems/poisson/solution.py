@@ -17,6 +17,7 @@ from dolfinx_amfem.fem.reference import element
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.tags import Tag
 
+from .axis import true_flux
 from .distance import Distance
 from .load import Discrete, Load
 from .solvers.effort import Effort
@@ -33,7 +34,8 @@ class Solution:
     It keeps the data as they were when it was solved, so later changes to them do not reach it.
 
     Attributes:
-        flux: σ_h, in the conforming H(div) space.
+        flux: σ_h, in the conforming H(div) space. For a body of revolution it is the true flux too,
+            and 2πr σ_h is what balances in each cell.
         potential: u_h, in the DG space.
         domain: The domain.
         problem: The `MixedPoisson`.
@@ -50,6 +52,7 @@ class Solution:
     _rises: np.ndarray
     _effort: Effort
     _above_datum: np.ndarray | None = None  # the potential, with the digits that a datum rounds off
+    _ring_flux: np.ndarray | None = None  # 2πr σ_h, as it was solved for on a body of revolution
 
     @property
     def iterations(self) -> int:
@@ -87,7 +90,7 @@ class Solution:
         mesh, selected = state.mesh, state.facet_tags.select(tag)
         slots = np.flatnonzero(selected[: mesh.num_owned])
         is_inside = ~mesh.geometry.is_boundary().ravel()[slots]
-        rates = outflows_of(mesh, elements, slots, as_rows(self.domain, self.flux))
+        rates = outflows_of(mesh, elements, slots, _solved_flux(self))
         rates = rates @ traces(elements).of_one
         if direction is None and anywhere(mesh.comm, is_inside):
             raise ValueError(
@@ -110,9 +113,7 @@ class Solution:
         Where cells meet, it is the mean of their values, weighted with their permeability.
         """
         u = self._postprocessed()
-        k = self._system.medium.k_mean[
-            : len(u.rows), None, None
-        ]  # it varies least where K is largest
+        k = self._system.medium.k_mean[: len(u.rows), None, None]  # u varies least at large K
         fields = {"ku": replace(u, rows=k * u.rows), "k": replace(u, degree=0, rows=k)}
         means = values_at(self.domain, fields, points)
         return means["ku"] / means["k"]
@@ -146,10 +147,12 @@ def as_solution(problem: Any, operator: Operator, found: Discrete) -> Solution:
     """What an operator found for the load of a problem, as the user gets it. Collective."""
     system, (load, rows, above_datum, rises) = operator.system, found
     domain, elements = system.domain, system.elements
+    ring_flux = rows if system.is_axisymmetric else None
+    rows = true_flux(system, rows) if system.is_axisymmetric else rows
     flux = as_function(domain, elements.flux, rows, "flux")
     potential = as_function(domain, elements.potential, above_datum + load.datum, "potential")
     dofs = sum(f.function_space.dofmap.index_map.size_global for f in (flux, potential))
-    inner = system, load, rises, operator.effort, above_datum if load.datum else None
+    inner = system, load, rises, operator.effort, above_datum if load.datum else None, ring_flux
     return Solution(flux, potential, domain, problem, dofs, *inner)
 
 
@@ -182,7 +185,12 @@ def discrete_of(solution: Solution) -> Discrete:
     """Its coefficients, with the potential counted from the datum. Collective."""
     domain, potential = solution.domain, solution._above_datum
     potential = as_rows(domain, solution.potential) if potential is None else potential
-    return Discrete(solution._load, as_rows(domain, solution.flux), potential, solution._rises)
+    return Discrete(solution._load, _solved_flux(solution), potential, solution._rises)
+
+
+def _solved_flux(solution: Solution) -> np.ndarray:
+    rows = solution._ring_flux
+    return as_rows(solution.domain, solution.flux) if rows is None else rows
 
 
 def _unit(direction: npt.ArrayLike, dim: int) -> np.ndarray:

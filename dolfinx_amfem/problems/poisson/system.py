@@ -7,19 +7,21 @@ All terms write into this one general form:
     σ·n = transfers (u − potentials) + outflows             on the other boundary facets.
 
 The rise is zero, or on a numbered *part* of the boundary one unknown, for which ∫σ·n = ∫outflows
-there. The names on the right belong to a `Load`.
+there. The names on the right belong to a `Load`. All of it lives on the straight mesh: the data of
+a bent domain or of a body of revolution is pulled back to that, as fem/pullback.py says.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dolfinx_amfem.core.parallel import total
+from dolfinx_amfem.fem.pullback import Kind, Pullback
 from dolfinx_amfem.fem.reference import basis, element, on_facet
-from dolfinx_amfem.fem.sampler import Memory
+from dolfinx_amfem.fem.sampler import Memory, Sampler
 from dolfinx_amfem.fem.tabulated import Rows, Tabulated
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.ordered import OrderedMesh
@@ -42,6 +44,7 @@ class System:
 
     Attributes:
         terms: The `Term`s, each of which keeps what it needs of its own samples.
+        is_axisymmetric: Whether the mesh is the section of a body of revolution.
         medium: K.
         uptake: The sum of all coefficients of u in the balance.
         least_uptake: A lower bound of it in each cell.
@@ -61,6 +64,7 @@ class System:
     domain: Domain
     elements: Elements
     terms: list[Any]
+    is_axisymmetric: bool = False
     medium: Medium = field(init=False)
     num_parts: int = 0
     floating: np.ndarray | None = None
@@ -85,6 +89,30 @@ class System:
     def mesh(self) -> OrderedMesh:
         """The mesh."""
         return self.state.mesh
+
+    @property
+    def pullback(self) -> Pullback:
+        """What takes true data to that mesh."""
+        return Pullback(self.state, self.is_axisymmetric)
+
+    def sampler(self, memory: Memory | None = None) -> Sampler:
+        """A reader of data for this system, which carries on the search of a `memory`."""
+        return Sampler(self.domain, self.elements.data_degree, memory, True, self.is_axisymmetric)
+
+    @cached_property
+    def measure(self) -> Tabulated:
+        """The true volume for a unit of the cells' own. Collective."""
+        if not self.pullback:
+            return self.in_cells(np.ones(len(self.mesh.cells)))
+        one = "", 1.0, np.arange(len(self.mesh.cells))
+        return self.sampler().in_cells([one], kind=Kind.DENSITY).table
+
+    @cached_property
+    def surface(self) -> Tabulated:
+        """The true area for a unit of the boundary facets' own. Collective."""
+        if not self.pullback:
+            return self.on_boundary(1.0)
+        return self.sampler().on_boundary([("", 1.0, self.slots)], kind=Kind.DENSITY).table
 
     @property
     def slots(self) -> np.ndarray:
@@ -178,6 +206,13 @@ class System:
             rows = (self.slots % (dim + 1) == facet) & self.mesh.is_owned(self.slots)
             values[rows] = s[self.cells[rows]] @ facet_basis(broken, points, facet).T
         return values
+
+    def doubted(self, load: Load) -> Load:
+        """A new load, with the doubts for what the samples of its source and outflows miss."""
+        f, q, doubts = load.source, load.outflows, load.doubts.scaled(1.0)
+        self.doubt_source(doubts, f.varying, f.missed.mean, f.missed.rest)
+        self.doubt_flows(doubts, q.varying, q.missed.mean, q.missed.rest)
+        return replace(load, doubts=doubts)
 
     def doubt_source(self, doubts: Doubts, cells: np.ndarray, mean: Any, rest: Any) -> None:
         """Note a source that may be missing in some cells, which may repeat.

@@ -7,12 +7,13 @@ leaves unbalanced, so the energy of any flux that carries that off bounds it: th
 """
 
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_amfem.core.matrices import largest_eigenvalue_bounds
-from dolfinx_amfem.core.parallel import anywhere
+from dolfinx_amfem.core.parallel import anywhere, total
 from dolfinx_amfem.fem.linear import SolveError
 from dolfinx_amfem.problems.poisson.energy import Energy
 from dolfinx_amfem.problems.poisson.floating import (
@@ -103,21 +104,34 @@ class Hypercircles:
         return leaks[: system.mesh.num_owned]
 
     def repaired(self, circle: Hypercircle) -> Hypercircle:
-        """The circle with the energy of a flux that carries off the means of the defect too."""
-        comm, leaks = self.system.mesh.comm, self.leaks(circle)
-        leak, bound = (
-            comm.allreduce(leaks.sum()),
-            comm.allreduce((circle.gaps + circle.defects).sum()),
-        )
-        energy = leak**2 * self._longest_path() if leak else 0.0
-        repair = energy * leaks / (leak or 1)
-        if energy > NEGLIGIBLE**2 * bound:
-            with suppress(SolveError):  # at the limit of floating point; the rough figure holds too
-                repair = self._repair(circle, leak)
-        # (a + b)² as a sum over the cells, of a² (a + b) / a and b² (a + b) / b.
-        a, b = (comm.allreduce(part.sum()) ** 0.5 for part in (circle.defects, repair))
-        return circle._replace(defects=(a + b) * (circle.defects / (a or 1) + repair / (b or 1)))
+        """The circle with the energy of fluxes that carry off the defect's means and the doubts."""
+        system, left, mesh = self.system, circle.left, self.system.mesh
+        unsure = circle.doubts.inflow[: mesh.num_owned]
+        allowed = NEGLIGIBLE**2 * mesh.comm.allreduce((circle.gaps + circle.defects).sum())
+        # The solves may fail at the limit of floating point. The rough figures hold all the same.
+        of_means = self._along_paths(self.leaks(circle) - unsure)
+        if mesh.comm.allreduce(of_means.sum()) > allowed:
+            with suppress(SolveError):
+                source, outflows = system.in_cells(left.means), system.on_boundary(left.facet_means)
+                load = balanced(system, system.load(source=source, outflows=outflows))
+                of_means, more = self._carry(load)
+                unsure = unsure + more
+        of_doubts, leak = self._along_paths(unsure), mesh.comm.allreduce(unsure.sum())
+        if mesh.comm.allreduce(of_doubts.sum()) > allowed:
+            with suppress(SolveError):
+                of_doubts = self._carry_unsigned(unsure, leak)
+        # (a + b + c)² as a sum over the cells, of a² (a + b + c) / a and so on.
+        parts = circle.defects, of_means, of_doubts
+        roots = np.sqrt(total(mesh.comm, [part.sum() for part in parts]))
+        shares = sum(part / (root or 1) for part, root in zip(parts, roots, strict=True))
+        return circle._replace(defects=roots.sum() * shares)
 
+    def _along_paths(self, leaks: np.ndarray) -> np.ndarray:
+        """By owned cell, the shares of an energy with which leaks of these sizes can be led away."""
+        leak = self.system.mesh.comm.allreduce(leaks.clip(0).sum())
+        return leaks.clip(0) * (leak * self._longest_path if leak else 0.0)
+
+    @cached_property
     def _longest_path(self) -> float:
         """A bound of the energy with which leaks that sum to one in size can be carried off.
 
@@ -134,22 +148,24 @@ class Hypercircles:
             resistance += 1 / anchors[anchors > 0].min()
         return resistance
 
-    def _repair(self, circle: Hypercircle, leak: float) -> np.ndarray:
-        """The energy, by owned cell, of the discrete flux for the means of the defect."""
-        system, left, mesh = self.system, circle.left, self.system.mesh
-        owned, volumes, sinks = slice(mesh.num_owned), mesh.geometry.volumes, None
-        source, outflows = left.means, left.facet_means
-        if anywhere(mesh.comm, circle.doubts.inflow[owned]):
-            # |v| has the energy of v, so no choice of signs takes more than that in which all flows
-            # in. Where the potential floats, v is counted from its mean in one cell, the sink.
-            source = np.abs(source) + mesh.with_ghosts(circle.doubts.inflow[owned]) / volumes
-            outflows, sinks = -np.abs(outflows), most_permeable_cells(system)
-        load = system.load(source=system.in_cells(source), outflows=system.on_boundary(outflows))
-        if sinks is not None:
-            load.doubts.rest[sinks] = leak / np.sqrt(volumes[sinks])
-        solution = self._operator.solve_exactly(balanced(system, load, sinks))
-        # This flux has doubts in its turn, and they need a repair that is so many times as large.
+    def _carry(self, load: Load) -> tuple[np.ndarray, np.ndarray]:
+        """By owned cell, the energy of the discrete flux for a load, and the inflow it doubts."""
+        owned, solution = slice(self.system.mesh.num_owned), self._operator.solve_exactly(load)
         squares, doubts = self.energy.examine(Fields(solution))
-        again = min(mesh.comm.allreduce(doubts.inflow[owned].sum()) / leak, 0.9)
         roots = np.sqrt(squares[0] + doubts.excess[owned]) + self._poincare.of_doubts(doubts)[owned]
-        return (roots / (1 - again)) ** 2
+        return roots**2, doubts.inflow[owned]
+
+    def _carry_unsigned(self, leaks: np.ndarray, leak: float) -> np.ndarray:
+        """That energy for leaks of unknown signs, whose sizes sum to `leak`.
+
+        |v| has the energy of v, so no choice of signs takes more than that in which all flows in.
+        Where the potential floats, v is counted from its mean in one cell, the sink.
+        """
+        system, volumes = self.system, self.system.mesh.geometry.volumes
+        load = system.load(source=system.in_cells(system.mesh.with_ghosts(leaks) / volumes))
+        sinks, is_sink = most_permeable_cells(system), np.zeros(len(volumes))
+        is_sink[sinks], load.doubts.rest[sinks] = 1, leak / np.sqrt(volumes[sinks])
+        energies, more = self._carry(balanced(system, load, system.in_cells(is_sink)))
+        # This flux has doubts in its turn, and they need a repair that is so many times as large.
+        again = min(system.mesh.comm.allreduce(more.sum()) / leak, 0.9)
+        return energies / (1 - again) ** 2

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.mesh.tags import Tag, Tags
+from dolfinx_amfem.problems.poisson.axis import axis_slots
 from dolfinx_amfem.problems.poisson.floating import balanced
 from dolfinx_amfem.problems.poisson.jumps import find_jump
 from dolfinx_amfem.problems.poisson.load import Load
@@ -63,12 +64,17 @@ class MeanPotential(Goal):
         mesh = system.mesh
         if self._kind_in(system.state) == "cell":
             is_taken = system.state.cell_tags.select(self.tag)
-            size = mesh.comm.allreduce((mesh.geometry.volumes * is_taken)[: mesh.num_owned].sum())
-            weights = system.load(source=system.in_cells(is_taken / size))
+            sizes = (mesh.geometry.volumes * system.measure.means * is_taken)[: mesh.num_owned]
+            size = mesh.comm.allreduce(sizes.sum())
+            weights = system.load(source=system.measure * (is_taken / size))
         else:
             is_taken = on_boundary(system, self.tag, "A mean takes cells or boundary facets")
-            size = mesh.comm.allreduce(system.owned_areas[is_taken].sum())
-            weights = system.load(outflows=system.on_boundary(is_taken / -size))
+            if system.is_axisymmetric:
+                is_taken &= ~np.isin(system.slots, axis_slots(system.state))
+            size = mesh.comm.allreduce((system.owned_areas * system.surface.means)[is_taken].sum())
+            if size == 0:
+                raise ValueError(f"{self.tag!r} has no area, and so no mean. Choose another tag.")
+            weights = system.load(outflows=system.surface * (is_taken / -size))
         return [as_potential(system, load, weights)]
 
     def _kind_in(self, state: State) -> str:
@@ -107,7 +113,7 @@ def as_potential(system: System, load: Load, weights: Load) -> Dual:
     Where the potential floats its true mean is zero. So a constant may be taken off the weights,
     and the datum, which would count there once, does not count at all.
     """
-    dual = balanced(system, weights)
+    dual = system.doubted(balanced(system, weights, system.measure))
     gains = system.mesh.geometry.volumes * dual.source.means
     gain = gains[: system.mesh.num_owned].sum() - system.owned_areas @ dual.outflows.means
     gain = 1.0 if system.floating is None else system.mesh.comm.allreduce(float(gain))

@@ -17,8 +17,8 @@ from dolfinx_amfem.problems.poisson.system import System
 
 from .bracket import Enclosure, Side, enclose
 
-# Up to degree 20, a polynomial exceeds its values at the Lagrange nodes by less than this factor.
-_LEBESGUE = 1e3
+# No Lagrange function of the degrees that we allow is larger than this.
+_TALLEST = 4
 
 
 class Multiple(NamedTuple):
@@ -70,7 +70,7 @@ def enclose_alone(
     leaks = comm.allreduce((circles.leaks(first) + rest[owned]).sum())
     second = _divided(system, first, dual, multiple)
     assert second.fields.s is not None
-    most = 2 * leaks * (1 + _LEBESGUE * largest(comm, second.fields.s))
+    most = 2 * leaks * (1 + _TALLEST * second.fields.s.shape[1] * largest(comm, second.fields.s))
     products = first.squares / multiple.factor
     if most <= NEGLIGIBLE * abs(comm.allreduce(products[2].sum())):
         limits = most, most

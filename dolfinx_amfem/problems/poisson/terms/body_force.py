@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_amfem.core.matrices import largest_eigenvalue_bounds
+from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.problems.poisson.load import Load
 from dolfinx_amfem.problems.poisson.system import System
@@ -24,7 +25,7 @@ class BodyForce(Term):
     def sample(self, sampler: Sampler, system: System, load: Load) -> None:
         """If b is off by δ, then S = ∇s − b is off by at most √(K |T|) δ in the energy norm."""
         covered = sampler.share_cells(self.name, self.data)[0]
-        reading = sampler.in_cells(covered, ((system.mesh.dim,),))
+        reading = sampler.in_cells(covered, ((system.mesh.dim,),), kind=Kind.GRADIENT)
         load.force = b = reading.table
         if len(cells := b.varying):
             k = largest_eigenvalue_bounds(system.medium.ceiling[cells])

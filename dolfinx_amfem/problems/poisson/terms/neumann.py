@@ -7,6 +7,7 @@ import ufl
 from ufl import dot
 
 from dolfinx_amfem.fem.data import frozen, pieces
+from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.problems.poisson.estimators.indicators import Indicators, Symbols
 from dolfinx_amfem.problems.poisson.load import Load
@@ -31,7 +32,7 @@ class Neumann(Term):
 
     def sample(self, sampler: Sampler, system: System, load: Load) -> None:
         """What the samples miss of g_N is a flow that may be missing."""
-        reading = sampler.on_boundary(self.covered, ((), (system.mesh.dim,)))
+        reading = sampler.on_boundary(self.covered, ((), (system.mesh.dim,)), kind=Kind.DENSITY)
         g = reading.table
         load.outflows += g
         system.doubt_flows(load.doubts, g.varying, g.missed.mean, g.missed.rest)

@@ -13,8 +13,10 @@ from dolfinx_amfem.core.parallel import anywhere, collective
 from dolfinx_amfem.fem.data import Shapes, frozen, pieces
 from dolfinx_amfem.fem.lattices import beyond_quadratic, graded_rule, orthonormal
 from dolfinx_amfem.fem.pieces import Piece
+from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.fem.tabulated import Tabulated
+from dolfinx_amfem.problems.poisson.axis import allowance_for_the_axis
 from dolfinx_amfem.problems.poisson.blocks import Blocks
 from dolfinx_amfem.problems.poisson.distance import Distance, distance_loops, weighted_bases
 from dolfinx_amfem.problems.poisson.load import Discrete, Doubts, Fields, Load
@@ -50,7 +52,9 @@ class Permeability(Term):
     def sample(self, sampler: Sampler, system: System, load: Load) -> None:
         """Make the medium, and measure how well the quadrature does where K varies."""
         mesh, covered = system.mesh, self._covered(sampler)
-        reading = sampler.in_cells(covered, _shapes(mesh.dim), is_load=False)
+        reading = sampler.in_cells(
+            covered, _shapes(mesh.dim), is_load=False, kind=Kind.CONDUCTIVITY
+        )
         K = reading.table
         # On an axis K vanishes, and rounding may put a check there.
         means, further = K.means[K.varying, None], reading.further
@@ -78,6 +82,8 @@ class Permeability(Term):
         if medium.varies:
             traces = [np.einsum("cw,cqw->cq", means[:, 0], part) for part in (R, resistances)]
             medium.steepness[:] = self._steepness(sampler, system, covered, traces)
+        if system.is_axisymmetric:
+            medium.steepness[:] *= allowance_for_the_axis(system, K.varying)
 
     def _steepness(
         self, sampler: Sampler, system: System, covered: list[Piece], traces: list[np.ndarray]
@@ -99,6 +105,9 @@ class Permeability(Term):
         for start in range(0, max(system.mesh.comm.allgather(len(steep))), step):
             some, graded = steep[start : start + step], graded_rule(dim)
             seen = sampler.at(covered, _shapes(dim), K.varying[some], graded.points)
+            if sampler.pullback:
+                frames = sampler.pullback.frames(K.varying[some], graded.points)
+                seen = frames.apply(Kind.CONDUCTIVITY, seen)
             values = np.einsum("cw,cqw->cq", K.means[K.varying[some]], invert(seen)[0])
             values = np.nan_to_num(values, posinf=0).clip(0)
             matrices = []

@@ -11,6 +11,7 @@ from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.fem.data import frozen, pieces
 from dolfinx_amfem.fem.forms import placeholder
 from dolfinx_amfem.fem.reference import basis, element, quadrature
+from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.fem.tabulated import by_variation
 from dolfinx_amfem.problems.poisson.blocks import Blocks
@@ -38,7 +39,7 @@ class Reaction(Term):
 
     def sample(self, sampler: Sampler, system: System, load: Load) -> None:
         """Where c > 0 it anchors the potential."""
-        reading = sampler.in_cells(sampler.share_cells(self.name, self.data)[0])
+        reading = sampler.in_cells(sampler.share_cells(self.name, self.data)[0], kind=Kind.DENSITY)
         geometry = system.mesh.geometry
         self._c = c = as_weight(system.mesh.comm, self.name, reading, geometry.near_cell, False)
         system.uptake += c.table

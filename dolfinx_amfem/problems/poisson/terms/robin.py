@@ -11,6 +11,7 @@ from dolfinx_amfem.fem.data import frozen, pieces
 from dolfinx_amfem.fem.lattices import beyond_quadratic
 from dolfinx_amfem.fem.pieces import Piece
 from dolfinx_amfem.fem.reference import element, quadrature
+from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.problems.poisson.blocks import Blocks
 from dolfinx_amfem.problems.poisson.energy import Penalty
@@ -52,7 +53,7 @@ class Robin(Term):
         def near(row: int) -> str:
             return system.mesh.geometry.near_facet(system.slots[row])
 
-        reading = sampler.on_boundary(self._pieces(0), is_divisor=True)
+        reading = sampler.on_boundary(self._pieces(0), is_divisor=True, kind=Kind.DENSITY)
         self._h = h = as_weight(system.mesh.comm, "The h of robin", reading, near, True)
         system.transfers += h.table
         system.anchors += system.by_cell(system.areas * h.table.means)

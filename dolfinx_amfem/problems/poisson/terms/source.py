@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.problems.poisson.load import Load
 from dolfinx_amfem.problems.poisson.system import System
@@ -16,7 +17,7 @@ class Source(Term):
 
     def sample(self, sampler: Sampler, system: System, load: Load) -> None:
         """What the samples miss of f is a source that may be missing."""
-        reading = sampler.in_cells(sampler.share_cells(self.name, self.data)[0])
+        reading = sampler.in_cells(sampler.share_cells(self.name, self.data)[0], kind=Kind.DENSITY)
         f = reading.table
         load.source += f
         system.doubt_source(load.doubts, f.varying, f.missed.mean, f.missed.rest)

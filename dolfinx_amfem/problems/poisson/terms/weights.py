@@ -8,8 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_amfem.core.parallel import collective
-from dolfinx_amfem.fem.sampler import Reading
-from dolfinx_amfem.fem.tabulated import Tabulated
+from dolfinx_amfem.fem.tabulated import Reading, Tabulated
 
 # Where a weight is taken as constant, it is at least this share of its largest value.
 _LEAST_SHARE = 1e-3
