@@ -4,11 +4,14 @@ This is the only module that knows what a j-form is in each dimension.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import ufl
 
 from dolfinx_amfem.fem.reference import element
+
+type Proxy = Literal["value", "covariant", "contravariant", "density"]
+"""How the scalar or the vector that stands for a form changes under a map."""
 
 
 class _Derivative(NamedTuple):
@@ -49,6 +52,16 @@ class Complex(NamedTuple):
         if self.dim == 3:
             return ("grad", "curl", "div")[j]
         return (("curl", "div") if self.k == 2 else ("grad", "curl"))[j]
+
+    def proxy(self, j: int) -> Proxy:
+        """That of the j-forms in the range of d."""
+        if j in (0, self.dim):
+            return "density" if j else "value"
+        return "covariant" if self.derivative(j) == "curl" else "contravariant"
+
+    def unknown(self, j: int) -> Proxy:
+        """That of the j-forms of `element`."""
+        return "value" if j == self.dim else self.proxy(j)
 
     def element(self, j: int) -> Any:
         """The element of the j-forms."""

@@ -3,6 +3,8 @@
 Each term D_T(w, g) measures how far a j-form w is from having a coderivative g. Its jump is the
 trace itself on a natural boundary, and nothing on an essential one. Powers of ℓ give all terms the
 unit of ‖f‖².
+
+With weights, δ acts on ⋆w = Ww, for which broken polynomials stand in place of W.
 """
 
 from collections.abc import Mapping
@@ -13,20 +15,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import avg, dS, ds, dx, inner, jump
+from ufl import avg, inner, jump
 
 from dolfinx_amfem.adaptive.results import NO_BOUND
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise, root_of_sum
 from dolfinx_amfem.fem.forms import abstract_mesh, abstract_space, bind, owned_vector, placeholder
 from dolfinx_amfem.fem.reference import element, quadrature
+from dolfinx_amfem.fem.sampler import data_degree
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.refinement.curved import distances_to_curves
 
-from .calculus import Complex
+from .calculus import Complex, Proxy
+from .materials import Material
 from .source import Source
 from .space import spaces_for
 from .topology import Layout
+from .weights import Weights
 
 _NATURAL = 1  # the subdomain of `ds` that has the natural conditions
 _SLIVER = 3.0  # a square's mean in a sliver is taken for at most so many times that in its cell
@@ -68,35 +73,50 @@ class Rows(NamedTuple):
 
 
 class _Forms:
-    """The terms. A DG0 test function T picks the cell, and by its component the term."""
+    """The terms. A DG0 test function T picks the cell, and by its component the term.
 
-    def __init__(self, forms: Complex) -> None:
+    `of_weights` has the element of each weight that is not 1, by the degree of its forms.
+    """
+
+    def __init__(self, forms: Complex, of_weights: tuple[tuple[int, Any], ...]) -> None:
         k, dim = forms.k, forms.dim
         n, self.h = ufl.FacetNormal(abstract_mesh(dim)), placeholder(element("DG", dim, 0))
         sigma, u, p = (placeholder(forms.element(j)) for j in (max(k - 1, 0), k, k))
         f = placeholder(forms.source_element)
         self.fields = Rows(u, sigma, p, f)
+        self.weights = {j: placeholder(of_weight) for j, of_weight in of_weights}
+        self.sizes = {j: placeholder(element("DG", dim, 0)) for j in self.weights}
+        rule = {"degree": 2 * forms.degree + 2} if of_weights else {}
+        dx, dS, ds = ufl.dx(**rule), ufl.dS(**rule), ufl.ds(_NATURAL, **rule)
 
-        # D_T(w, g) = h² ‖g − δw‖²_T + h ‖[[tr⋆w]]‖²_∂T for a j-form w
+        def star(j: int, w: Any) -> Any:
+            return self.weights[j] * w if j in self.weights else w
+
+        # D_T(w, g) = (h² ‖g − δw‖²_T + h ‖[[tr⋆w]]‖²_∂T) / m for a j-form w in a material of size m
         def defect(T: Any, j: int, w: Any, g: Any = None) -> ufl.Form:
             inside = forms.delta(j, w) if g is None else g - forms.delta(j, w)
             across, along = forms.trace(j, jump(w), n("+")), forms.trace(j, w, n)
+            m, shared = (self.sizes[j], avg(self.sizes[j])) if j in self.sizes else (1, 1)
             return (
-                self.h**2 * inner(inside, inside) * T * dx
-                + 2 * avg(self.h * T) * inner(across, across) * dS
-                + self.h * inner(along, along) * T * ds(_NATURAL)
+                self.h**2 / m * inner(inside, inside) * T * dx
+                + 2 * avg(self.h * T) / shared * inner(across, across) * dS
+                + self.h / m * inner(along, along) * T * ds
             )
 
         # η_T² = ℓ⁻⁴ D_T(u, σ) + ℓ⁻² D_T(σ, 0) + ℓ⁻² D_T(du, R) + D_T(R, 0),  R = f_h − p − dσ.
         # For k = n the last is ‖R‖²_T. Each term has its name, its power of 1/ℓ, and (j, w, g).
         R = f - p - forms.d(k - 1, sigma) if k else f - p
+        if k == dim:  # f, p and u are values, and so have their ⋆ already
+            R, starred = f - p - star(k, forms.d(k - 1, sigma)), u
+        else:
+            R, starred = star(k, R), star(k, u)
         terms: list[tuple[str, int, Any]] = []
         if k >= 1:
-            terms.append(("u", 4, (k, u, sigma)))
+            terms.append(("u", 4, (k, starred, star(k - 1, sigma))))
         if k >= 2:
-            terms.append(("sigma", 2, (k - 1, sigma)))
+            terms.append(("sigma", 2, (k - 1, star(k - 1, sigma))))
         if k < dim:
-            terms.append(("du", 2, (k + 1, forms.d(k, u), R)))
+            terms.append(("du", 2, (k + 1, star(k + 1, forms.d(k, u)), R)))
         if k >= 1:
             terms.append(("residual", 0, (k, R) if k < dim else None))
         self.powers = {name: power for name, power, _ in terms}
@@ -107,14 +127,19 @@ class _Forms:
         )
 
         T = ufl.TestFunction(abstract_space(element("DG", dim, 0)))
-        self.gap = defect(T, k, u) if 0 < k < dim else None
+        self.gap = defect(T, k, starred) if 0 < k < dim else None
 
         # The squared norm is (‖p‖² + ‖dσ‖²) + ℓ⁻² (‖σ‖² + ‖du‖²) + ℓ⁻⁴ ‖u‖², in three components.
         picks = ufl.TestFunction(abstract_space(element("DG", dim, 0, (3,))))
-        sizes = [(p, 0), (u, 2)]
-        sizes += [(sigma, 1), (forms.d(k - 1, sigma), 0)] if k else []
-        sizes += [(forms.d(k, u), 1)] if k < dim else []
-        self.norm = sum(inner(w, w) * picks[i] for w, i in sizes) * dx
+        sizes = [(k, p, 0), (k, u, 2)]
+        sizes += [(k - 1, sigma, 1), (k, forms.d(k - 1, sigma), 0)] if k else []
+        sizes += [(k + 1, forms.d(k, u), 1)] if k < dim else []
+
+        def square(j: int, w: Any) -> Any:
+            is_value = j == dim and (w is p or w is u)  # its weight J is the inverse of a density's
+            return w * w / star(j, 1) if is_value else inner(star(j, w), w)
+
+        self.norm = sum(square(j, w) * picks[i] for j, w, i in sizes) * dx
 
 
 _forms = cache(_Forms)
@@ -123,13 +148,29 @@ _forms = cache(_Forms)
 class Indicators:
     """The terms on the owned cells of `domain`, for its `forms` and `layout`. All is collective.
 
+    The `materials`, if any, weight the forms of their proxies.
+
     Attributes:
         h: |T|^(1/n) for each owned cell.
         lengths: ℓ for each owned cell.
     """
 
-    def __init__(self, domain: Domain, forms: Complex, layout: Layout) -> None:
-        self._domain, self._forms, self._mesh = domain, _forms(forms), state_of(domain).mesh
+    def __init__(
+        self,
+        domain: Domain,
+        forms: Complex,
+        layout: Layout,
+        materials: Mapping[Proxy, Material] | None = None,
+    ) -> None:
+        self._domain, self._mesh = domain, state_of(domain).mesh
+        weights = Weights(state_of(domain), data_degree(forms.degree), materials)
+        degrees = range(max(forms.k - 1, 0), min(forms.k + 1, forms.dim) + 1)
+        used = {j: weight for j in degrees if not (weight := weights[forms.proxy(j)]).is_one}
+        fitted = {j: weight.polynomials(forms.degree) for j, weight in used.items()}
+        self._forms = _forms(forms, tuple((j, parts[0]) for j, parts in fitted.items()))
+        self._weights = {self._forms.weights[j]: parts[1] for j, parts in fitted.items()}
+        self._weights |= {self._forms.sizes[j]: weight.material.sizes for j, weight in used.items()}
+        self._misfits = [fitted[j][2] for j, weight in used.items() if weight.varies]
         self._spaces, self._boundary = spaces_for(domain, forms), {_NATURAL: layout.natural}
         self._sizes = self._mesh.geometry.volumes ** (1 / forms.dim)
         self._bodies, self._count = layout.bodies[: self._mesh.num_owned], len(layout.lengths)
@@ -161,8 +202,20 @@ class Indicators:
         density = comm.allreduce(powers.sum()) / comm.allreduce(volumes.sum())
         return squares * (self.h / self.lengths) ** 2 + powers * density ** (2 / s - 1)
 
-    def slivers(self, rows: Rows, length: Any) -> dict[str, np.ndarray]:
-        """The term for curved facets, if there are any, with `length` for ℓ.
+    def geometry(self, rows: Rows, length: Any) -> dict[str, np.ndarray]:
+        """The terms for curved facets and for weights that vary, with `length` for ℓ.
+
+        A weight that is off its polynomials by a share ε may hide that share of the solution.
+        """
+        terms = self._slivers(rows, length)
+        if self._misfits:
+            terms["weights"] = sum(m[: len(self.h)] for m in self._misfits) * self.squares(
+                rows, length
+            )
+        return terms
+
+    def _slivers(self, rows: Rows, length: Any) -> dict[str, np.ndarray]:
+        """The term of `curve_boundary`, if the domain has that.
 
         Between a facet and the true surface lies a sliver. The mesh lacks it or has it in excess,
         so the squared norms of the solution and of f there count as error. By Hadamard's formula
@@ -205,6 +258,6 @@ class Indicators:
     def _by_cell(self, form: ufl.Form, rows: Rows) -> np.ndarray:
         """A row for each owned cell, with an entry for each component of the test function."""
         given = dict(zip(self._forms.fields, rows, strict=True)) | {self._forms.h: self._sizes}
-        values = owned_vector(bind(form, self._spaces, given, self._boundary))
+        values = owned_vector(bind(form, self._spaces, given | self._weights, self._boundary))
         dofmap = self._spaces[form.arguments()[0].ufl_element()].dofmap
         return values.reshape(-1, dofmap.bs)[dofmap.list[: self._mesh.num_owned, 0]]

@@ -74,7 +74,7 @@ class HarmonicSolution(_Solution):
         indicators = self._indicators()
         parts = {"gap": self._gap(indicators)}
         for q in self.harmonic_forms:  # they stand for p, whose norm has no ℓ
-            for name, term in indicators.slivers(Rows(None, p=as_rows(self.domain, q)), 1).items():
+            for name, term in indicators.geometry(Rows(None, p=as_rows(self.domain, q)), 1).items():
                 parts[name] = parts.get(name, 0) + term
         return indicators.estimate(parts)
 
@@ -112,7 +112,7 @@ class HodgeSolution(_Solution):
     def _estimate(self) -> HodgeEstimate:
         indicators, rows = self._indicators(), self._rows()
         lengths = indicators.lengths
-        parts = indicators.residuals(rows, lengths) | indicators.slivers(rows, lengths)
+        parts = indicators.residuals(rows, lengths) | indicators.geometry(rows, lengths)
         parts["oscillation"] = indicators.data(self._source, self.problem.k)
         if self.harmonic_forms and self.u.ufl_shape:
             # The discrete harmonic forms add D_T(p, 0) + ℓ⁻⁴ ‖u‖² Σ_i D_T(q_i, 0).
@@ -158,7 +158,7 @@ class EigenSolution(_Solution):
         for value, mode, sigma in zip(self.eigenvalues, self.modes, self._sigmas, strict=True):
             u, length = as_rows(self.domain, mode), value**-0.5
             terms = indicators.residuals(Rows(u, sigma, -value * u), length)
-            terms |= indicators.slivers(Rows(u, sigma), length)
+            terms |= indicators.geometry(Rows(u, sigma), length)
             parts[mode.name] = sum(terms.values()) / value**2
         return indicators.estimate(parts)
 

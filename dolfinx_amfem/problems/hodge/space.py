@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -29,6 +29,7 @@ from dolfinx_amfem.mesh.ordered import OrderedMesh
 from .algebra import add_to_diagonal
 from .calculus import Complex
 from .topology import Layout
+from .weights import Weight, Weights
 
 
 class Setting(NamedTuple):
@@ -43,6 +44,7 @@ class Setting(NamedTuple):
     mesh: OrderedMesh
     layout: Layout
     spaces: Spaces
+    weights: Weights
     is_plain: bool
 
 
@@ -54,25 +56,27 @@ def spaces_for(domain: Domain, forms: Complex) -> Spaces:
     return spaces
 
 
-class _Terms(NamedTuple):
-    mass: ufl.Form
-    stiffness: ufl.Form | None
-    coupling: ufl.Form | None
-    load: ufl.Form | None
+class _Term(NamedTuple):
+    """A form with its weight W and its source f, either of which it may lack."""
+
+    form: ufl.Form
+    W: Any
+    f: Any
 
 
 @cache
-def _terms(forms: Complex, j: int) -> _Terms:
-    """(u, v), (du, dv), (dσ, v) and (f, v), for a j-form v."""
-    space = abstract_space(forms.element(j))
+def _term(forms: Complex, j: int, name: str, of_weight: Any) -> _Term:
+    """(Wu, v), (W du, dv), (W dσ, v) or (Wf, v), for a j-form v and the element of W."""
+    space, f = abstract_space(forms.element(j)), None
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    sigma = ufl.TrialFunction(abstract_space(forms.element(max(j - 1, 0))))
-    return _Terms(
-        mass=inner(u, v) * dx,
-        stiffness=inner(forms.d(j, u), forms.d(j, v)) * dx if j < forms.dim else None,
-        coupling=inner(forms.d(j - 1, sigma), v) * dx if j > 0 else None,
-        load=inner(placeholder(forms.source_element), v) * dx if j == forms.k else None,
-    )
+    if name == "stiffness":
+        u, v = forms.d(j, u), forms.d(j, v)
+    elif name == "coupling":
+        u = forms.d(j - 1, ufl.TrialFunction(abstract_space(forms.element(j - 1))))
+    elif name == "load":
+        u = f = placeholder(forms.source_element)
+    W = None if of_weight is None else placeholder(of_weight)
+    return _Term(inner(u if W is None else W * u, v) * dx, W, f)
 
 
 class Space:
@@ -87,7 +91,7 @@ class Space:
     """
 
     def __init__(self, setting: Setting, forms: Complex, j: int) -> None:
-        self.setting, self.element, self.terms = setting, forms.element(j), _terms(forms, j)
+        self.setting, self.element, self.forms, self.j = setting, forms.element(j), forms, j
         space, layout, dim = setting.spaces[self.element], setting.layout, forms.dim
         self.dofs, self.index_map = space.dofmap.list, space.dofmap.index_map
         self.size = self.index_map.size_local
@@ -122,44 +126,68 @@ class Space:
     @cached_property
     def mass(self) -> PETSc.Mat:
         """(u, v), with a unit diagonal at the constrained dofs."""
-        if not self.setting.is_plain:
-            return self._from_arrays(self.terms.mass)
-        form = bind(self.terms.mass, self.setting.spaces)
-        matrix = own(self.setting.stack, assemble_matrix(form, bcs=[self.condition]))
-        matrix.assemble()
-        return matrix
+        return self._matrix("mass")
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        """(du, dv), with the pattern of `mass` and the same unit diagonal."""
-        if self.terms.stiffness is not None and not self.setting.is_plain:
-            return self._from_arrays(self.terms.stiffness)
-        matrix = own(self.setting.stack, self.mass.duplicate())
-        if self.terms.stiffness is not None:
-            form = bind(self.terms.stiffness, self.setting.spaces)
-            assemble_matrix(matrix, form, bcs=[self.condition]).assemble()
-        return matrix
+        """(du, dv), with the pattern of `mass` and the same unit diagonal; zero for n-forms."""
+        if self.j == self.forms.dim:
+            return own(self.setting.stack, self.mass.duplicate())
+        return self._matrix("stiffness")
+
+    def coupling(self, before: "Space") -> PETSc.Mat:
+        """(dσ, v), for σ in the space `before` this one."""
+        if self.j == self.forms.dim:  # a density times a value needs no weight
+            form = bind(_term(self.forms, self.j, "coupling", None).form, self.setting.spaces)
+        else:
+            form = self._bound("coupling")
+        return self._assembled(form, [before.condition, self.condition])
 
     def load(self, source: np.ndarray) -> np.ndarray:
         """(f, v) for the rows of f, if these are the k-forms."""
-        form = self.terms.load
-        assert form is not None
-        rows = {form.coefficients()[0]: source}
         if self.setting.is_plain:
-            load = owned_vector(bind(form, self.setting.spaces, rows))
-        else:
-            local = self._on_cells(form, rows)
-            load = np.bincount(self.dofs[: len(local)].ravel(), local.ravel(), len(self.is_free))
-            load = sum_over_ranks(self.index_map, load.astype(float, copy=False))
+            return owned_vector(self._bound("load", source)) * self.is_free[: self.size]
+        return self.summed(self._on_cells("load", source))
+
+    def summed(self, local: np.ndarray) -> np.ndarray:
+        """The load that has these parts on the owned cells."""
+        load = np.bincount(self.dofs[: len(local)].ravel(), local.ravel(), len(self.is_free))
+        load = sum_over_ranks(self.index_map, load.astype(float, copy=False))
         return load[: self.size] * self.is_free[: self.size]
 
-    def _on_cells(self, form: ufl.Form, rows: dict[ufl.Coefficient, np.ndarray]) -> np.ndarray:
-        mesh = self.setting.mesh
-        slots = (mesh.dim + 1) * np.arange(mesh.num_owned)
-        return integrate(mesh.comm, form, (mesh.geometry.nodes, mesh.geometry.x), slots, rows)
+    def _weight(self, name: str) -> Weight:
+        proxy = self.forms.proxy(self.j + 1) if name == "stiffness" else self.forms.unknown(self.j)
+        return self.setting.weights[proxy]
 
-    def _from_arrays(self, form: ufl.Form) -> PETSc.Mat:
-        stack, mesh, local = self.setting.stack, self.setting.mesh, self._on_cells(form, {})
+    def _bound(self, name: str, source: np.ndarray | None = None) -> fem.Form:
+        weight, cells = self._weight(name), np.arange(len(self.dofs))
+        form, W, f = _term(self.forms, self.j, name, weight.element(weight.varies))
+        return bind(form, self.setting.spaces, {W: weight.rows(cells, weight.varies), f: source})
+
+    def _assembled(self, form: fem.Form, conditions: list[fem.DirichletBC]) -> PETSc.Mat:
+        matrix = own(self.setting.stack, assemble_matrix(form, bcs=conditions))
+        matrix.assemble()
+        return matrix
+
+    def _on_cells(self, name: str, source: np.ndarray | None = None) -> np.ndarray:
+        """The local tensors. Only the cells in which the weight varies pay for its samples."""
+        mesh, weight, parts = self.setting.mesh, self._weight(name), []
+        for cells, is_sampled in weight.parts(mesh.num_owned):
+            form, W, f = _term(self.forms, self.j, name, weight.element(is_sampled))
+            rows = {} if source is None else {f: source}, {W: weight.rows(cells, is_sampled)}
+            slots = (mesh.dim + 1) * cells
+            local = integrate(mesh.comm, form, (mesh.geometry.nodes, mesh.geometry.x), slots, *rows)
+            parts.append((cells, local))
+        if len(parts) > 1:
+            local = np.empty((mesh.num_owned, *local.shape[1:]))
+            for cells, part in parts:
+                local[cells] = part
+        return local
+
+    def _matrix(self, name: str) -> PETSc.Mat:
+        if self.setting.is_plain:
+            return self._assembled(self._bound(name), [self.condition])
+        stack, mesh, local = self.setting.stack, self.setting.mesh, self._on_cells(name)
         cells, places = np.nonzero(~self.is_free[self.dofs[: mesh.num_owned]])
         local[cells, places] = local[cells, :, places] = 0
         matrix = assembled_matrix(stack, mesh, self.index_map, self.dofs, local)

@@ -12,9 +12,10 @@ from dolfinx_amfem.adaptive.protocols import Choices, Steps, legend_of
 from dolfinx_amfem.fem.fields import as_function
 from dolfinx_amfem.fem.linear import SolveError
 from dolfinx_amfem.fem.sampler import Memory, Sampler, data_degree
-from dolfinx_amfem.io.fingerprint import cell_keys, moments, slot_keys
+from dolfinx_amfem.io.fingerprint import moments, slot_keys
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
+from .materials import cell_moments
 from .solution import EigenSolution, HarmonicSolution, HodgeSolution, estimate_of
 from .solvers.base import Solver
 from .solvers.choice import Attempt, default_attempts, methods_for
@@ -28,6 +29,7 @@ from .space import Setting, Space, spaces_for
 from .statement import complex_of
 from .system import System
 from .topology import Betti, Layout, betti_number, layout_of
+from .weights import Weights
 
 
 class _HodgeSteps(Steps[Any]):
@@ -71,11 +73,11 @@ class _HodgeSteps(Steps[Any]):
             attempts = default_attempts(state.mesh, spaces, forms, self._loads + 2 * searches)
             if self._options:  # they are written for one solver
                 attempts = [Attempt(attempts[0].method)]
-        causes = {}
+        causes, weights = {}, Weights(state, data_degree(forms.degree))
         solver: Solver
         for method, limit in attempts:
             with ExitStack() as stack:
-                setting = Setting(stack, state.mesh, layout, spaces, is_plain=method == "direct")
+                setting = Setting(stack, state.mesh, layout, spaces, weights, method == "direct")
                 system = System(state, setting, forms)
                 try:
                     if method == "direct":
@@ -111,7 +113,10 @@ class LaplacianSteps(_HodgeSteps):
         """Solve in full."""
         forms = complex_of(self._problem, state_of(domain).mesh.dim)
         memory = earlier and self._memory.moved(state_of(earlier.domain), state_of(domain))
-        sampler = Sampler.for_load(domain, forms.degree, self._problem.source, memory)
+        if state_of(domain).bend:  # no source is a polynomial on the straight cells
+            sampler = Sampler(domain, data_degree(forms.degree), memory)
+        else:
+            sampler = Sampler.for_load(domain, forms.degree, self._problem.source, memory)
         source, self._memory = project_source(self._problem.source, sampler, forms), sampler.memory
 
         def finish(solver: Solver) -> HodgeSolution:
@@ -135,11 +140,8 @@ class LaplacianSteps(_HodgeSteps):
         forms = complex_of(self._problem, mesh.dim)
         # Checkpoints hold the values of the plain quadrature, which a search would change.
         sampler = Sampler(domain, data_degree(forms.degree), is_checked=False)
-        means = project_source(self._problem.source, sampler, forms).rows[: mesh.num_owned].mean(1)
-        entry = [
-            value for column in means.T for value in moments(mesh.comm, cell_keys(mesh), column)
-        ]
-        return super().fingerprint(domain) | {"source": entry}
+        means = project_source(self._problem.source, sampler, forms).rows.mean(axis=1)
+        return super().fingerprint(domain) | {"source": cell_moments(sampler, means)}
 
 
 class HarmonicSteps(_HodgeSteps):

@@ -6,6 +6,7 @@ Find σ ∈ V^(k−1), u ∈ V^k and a harmonic p such that for all τ, v and ha
 
 The left sides of the first two give the symmetric A, whose kernel is the harmonic forms. Vectors
 are arrays of the owned dofs: those of σ, then those of u. They vanish where dofs are constrained.
+All products have the weights of weights.py.
 """
 
 from functools import cached_property
@@ -13,10 +14,8 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_amfem.core.parallel import total
-from dolfinx_amfem.fem.forms import bind
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
@@ -58,9 +57,7 @@ class System:
         if self.sigma is None:
             return [[self.u.stiffness]]
         if self.setting.is_plain or self.forms.k == self.forms.dim:
-            form = bind(self.u.terms.coupling, self.setting.spaces)
-            B = own(self.stack, assemble_matrix(form, bcs=[self.sigma.condition, self.u.condition]))
-            B.assemble()
+            B = self.u.coupling(self.sigma)
         else:  # dσ lies in the space of u
             B = own(self.stack, self.u.mass.matMult(self.derivative))
         negative = own(self.stack, self.sigma.mass.copy())

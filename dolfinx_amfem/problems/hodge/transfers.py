@@ -14,6 +14,7 @@ from dolfinx_amfem.fem.reference import barycentric
 from dolfinx_amfem.fem.sparse import csr_matrix
 
 from .space import Space
+from .weights import adjugates
 
 
 def derivative_matrix(name: str, source: Space, target: Space) -> PETSc.Mat:
@@ -40,18 +41,10 @@ def nodal_matrices(hats: Space, target: Space) -> list[PETSc.Mat]:
     local = _dofs_of(target, np.kron(np.eye(width), values)).reshape(-1, width, mesh.dim + 1)
     entries = local[places]
     if width > 1:  # pull the Cartesian unit vectors back to the reference cell
-        edges = mesh.geometry.jacobians(cells).swapaxes(1, 2)
-        if reference.map_type == basix.MapType.contravariantPiola:
-            edges = _normals(edges)
-        entries = edges.swapaxes(1, 2) @ entries
+        jacobians = mesh.geometry.jacobians(cells)
+        is_flux = reference.map_type == basix.MapType.contravariantPiola
+        entries = (adjugates(jacobians).swapaxes(1, 2) if is_flux else jacobians) @ entries
     return _matrices(hats, target, hats.dofs[cells], entries)
-
-
-def _normals(edges: np.ndarray) -> np.ndarray:
-    """The adjugate of the Jacobian whose columns are these edges."""
-    if edges.shape[1] == 2:
-        return edges[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    return np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
 
 
 def _dofs_of(space: Space, values: np.ndarray) -> np.ndarray:

@@ -310,6 +310,7 @@ def test_a_domain_too_thin_for_floating_point_raises():
         (lambda: HodgeLaplacian(1, 1.0), ValueError, r"must be of shape \(2,\)"),
         (lambda: HodgeLaplacian(2, (1, 0)), ValueError, "must be scalar"),
         (lambda: HodgeLaplacian(0, np.nan), ValueError, "not finite"),
+        (lambda: HodgeLaplacian(1, (1, 0), degree=50), ValueError, "the limit in 2D is 20"),
         (lambda: amfem.HodgeEigenproblem(0, 0), ValueError, "count must be"),
         (lambda: amfem.HodgeEigenproblem(0, 9), ValueError, "only 8 positive eigenvalues"),
     ],
