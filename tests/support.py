@@ -115,6 +115,20 @@ def rate(dofs, values, start=1000):
     return -np.polyfit(np.log(dofs[dofs >= start]), np.log(values[dofs >= start]), 1)[0]
 
 
+def all_brackets(problem, domain, goal, **options):
+    """The result of each level of a run with a goal."""
+    return list(amfem.levels(problem, domain, goal=goal, verbose=False, **options))
+
+
+def assert_holds(problem, domain, goal, exact, rtol, max_dofs=200_000, **options):
+    """Each bracket of a run holds a value, and the run converges. Returns dofs and half-widths."""
+    found = all_brackets(problem, domain, goal, rtol=rtol, max_dofs=max_dofs, **options)
+    for level in found:
+        assert level.goal.lower <= exact <= level.goal.upper, (level.goal, exact)
+    assert found[-1].converged, found[-1]
+    return np.transpose([(record.dofs, record.eta) for record in found[-1].history])
+
+
 def eta_rate(result, start=1000):
     return rate(*zip(*((r.dofs, r.eta) for r in result.history), strict=True), start)
 
@@ -148,6 +162,15 @@ def sides(msh):
     return amfem.Domain(msh).tag_boundary(
         left=lambda x: np.isclose(x[0], 0), right=lambda x: np.isclose(x[0], 1)
     )
+
+
+def grid(*axes):
+    """A tensor grid with the tags "xmin", "xmax" and so on, and "all" for its cells."""
+    return amfem.Domain.from_grid(*axes).tag_cells(all=lambda x: True)
+
+
+def unit_grid(n, dim=2):
+    return grid(*[np.linspace(0, 1, n + 1)] * dim)
 
 
 def imbalance(solution, source=0.0):

@@ -47,6 +47,7 @@ def evaluate_callable(
         size: The number of entities, and of points in each.
         positions: From a slice of the entities to their points.
         sample: From a field in the expression to its values at all points.
+        is_bent: Whether the points lie in curved cells.
         is_checked: Whether to refuse a function whose value depends on the other points.
     """
     # All ranks try the same points, so that all take the function for NumPy, or all for UFL.

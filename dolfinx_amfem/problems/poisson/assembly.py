@@ -49,7 +49,7 @@ def discretise(
         more: Terms in the cells, besides those of the problem.
     """
     state = state_of(domain)
-    elements = Elements(problem.family, problem.degree, state.mesh.dim)
+    elements = Elements.of(problem, state)
     elements.check()
     memory = earlier.memory.moved(earlier.state, state) if earlier else memory
     terms = [*_placed_terms(problem, domain), *more]

@@ -1,6 +1,7 @@
 """Sources that are even in a ball, as far as the ball can be reached from its centre."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from mpi4py import MPI
@@ -9,17 +10,20 @@ import numpy as np
 
 from dolfinx_amfem.core.parallel import global_indices, offset, total
 from dolfinx_amfem.fem.lattices import orthonormal
+from dolfinx_amfem.fem.points import locate
 from dolfinx_amfem.fem.reference import quadrature
 from dolfinx_amfem.fem.tabulated import Missed, Tabulated
 from dolfinx_amfem.mesh.components import connect
 from dolfinx_amfem.mesh.geometry import corners_of_facets
-from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .load import Load
 from .system import System
 
 # Simplices that the sphere cuts are bisected down to these shares of its radius and of their cell.
 _OF_RADIUS, _OF_CELL = {2: 1 / 32, 3: 1 / 5}, {2: 0.2, 3: 0.6}
+
+type _Place = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Where barycentric points of some cells of a list lie, if their ball is the unit ball."""
 
 
 class _Leaves(NamedTuple):
@@ -50,14 +54,32 @@ class Pairs(NamedTuple):
 
 def cells_in_balls(system: System, centres: np.ndarray, radii: np.ndarray) -> Pairs:
     """The pairs for balls with these centres (balls, 3) and radii. Collective."""
-    mesh = system.mesh
-    balls, cells = _candidates(mesh, centres, radii)
+    mesh, bend = system.mesh, system.state.bend
+    balls, cells = _candidates(system, centres, radii)
     x = (mesh.geometry.corners(cells) - centres[balls, None]) / radii[balls, None, None]
-    pairs = Pairs(
-        balls, cells, *_moments_of_unit_ball(x[..., : mesh.dim], system.elements.degree - 1)
-    )
-    x, pairs = x[pairs.moments[:, 0] > 0], pairs.chosen(pairs.moments[:, 0] > 0)
-    return pairs.chosen(_is_reached(mesh, pairs, x, centres, radii))
+
+    def place(owners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        at = weights @ x[owners, :, : mesh.dim]
+        if bend:
+            steps = bend.displacements(cells[owners], weights[..., 1:])
+            at += steps / radii[balls[owners], None, None]
+        return at
+
+    whole = np.tile(np.eye(mesh.dim + 1), (len(cells), 1, 1))
+    found = _moments_of_unit_ball(place, whole, system.elements.degree - 1, bool(bend))
+    is_met = found[0][:, 0] > 0
+    pairs = Pairs(balls, cells, *found).chosen(is_met)
+    if bend:  # a bent facet may meet the ball where its chord does not
+        corners, bulges = _chords(place, np.flatnonzero(is_met), whole[is_met], True)
+        x = np.pad(corners / (1 + bulges[:, None, None]), [(0, 0), (0, 0), (0, 3 - mesh.dim)])
+        found_at, _, straight = locate(system.domain, centres)
+        places = np.full(centres.shape, -np.inf)
+        places[found_at] = straight
+        places = total(mesh.comm, places, MPI.MAX)
+        centres = np.where(np.isfinite(places), places, centres)
+    else:
+        x = x[is_met]
+    return pairs.chosen(_is_reached(system, pairs, x, centres, radii))
 
 
 def add_balls(
@@ -65,29 +87,39 @@ def add_balls(
 ) -> None:
     """Add to a load the source that brings exactly its rate into each ball. Collective."""
     mesh, (balls, cells, moments, doubts) = system.mesh, pairs
-    inside = moments[:, 0].clip(0, 1)
-    volumes = moments[:, 0] * mesh.geometry.volumes[cells] * (cells < mesh.num_owned)
+    inside, (points, weights) = moments[:, 0].clip(0, 1), system.elements.cell_rule
+    table = orthonormal(mesh.dim, system.elements.degree - 1, points)
+    measure = system.measure.at(cells)
+    values = moments @ table.T * measure
+    volumes = values @ weights * mesh.geometry.volumes[cells] * (cells < mesh.num_owned)
     densities = (rates / total(mesh.comm, np.bincount(balls, volumes, len(rates)) * 1.0))[balls]
     rows, places = np.unique(cells, return_inverse=True)
-    sums = np.zeros((len(rows), moments.shape[1]))
-    np.add.at(sums, places, densities[:, None] * moments)
-    table = orthonormal(mesh.dim, system.elements.degree - 1, system.elements.cell_rule.points)
-    means = np.bincount(rows, sums[:, 0], len(mesh.cells)) * 1.0
-    load.source += Tabulated(means, rows, sums @ table.T, Missed(*np.zeros((4, len(rows)))))
+    sums = np.zeros((len(rows), len(weights)))
+    np.add.at(sums, places, densities[:, None] * values)
+    means = np.bincount(rows, sums @ weights, len(mesh.cells)) * 1.0
+    load.source += Tabulated(means, rows, sums, Missed(*np.zeros((4, len(rows)))))
     # An indicator of mean m differs from m by √(m (1 − m)); the polynomial, by its other moments.
     rest = np.sqrt(inside * (1 - inside)) + np.linalg.norm(moments[:, 1:], axis=1)
+    if system.pullback:
+        # That difference is orthogonal to the polynomials, so its mean comes from the rest alone.
+        beyond = np.sqrt((measure - (measure * weights) @ table @ table.T) ** 2 @ weights)
+        missed = system.measure.everywhere(system.measure.missed.rest)[cells]
+        doubts = doubts + (rest * beyond + missed) / measure.max(axis=1)
+        densities = densities * (measure.max(axis=1) + missed)
     # The rate is exact, so what is put in the wrong cell only has to cross the ball.
     rest += 2 * doubts * (1 + 2 * radii[balls] / mesh.geometry.diameters[cells])
     system.doubt_source(load.doubts, cells, 0.0, np.abs(densities) * rest)
 
 
 def _is_reached(
-    mesh: OrderedMesh, pairs: Pairs, x: np.ndarray, centres: np.ndarray, radii: np.ndarray
+    system: System, pairs: Pairs, x: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     """Whether a path within the ball and the domain leads from the centre to each pair's cell.
 
-    `x` has the corners of each pair's cell, where its ball is the unit ball.
+    `x` has the corners of each pair's cell, where its ball is the unit ball. The `centres` are
+    places in the straight mesh.
     """
+    mesh = system.mesh
     comm, geometry, (balls, cells, _, _) = mesh.comm, mesh.geometry, pairs
     at_wall = np.bincount(balls, geometry.is_boundary()[cells].any(axis=1), len(radii))
     if not total(comm, at_wall * 1.0).any():
@@ -131,38 +163,66 @@ def _meets_unit_ball(x: np.ndarray) -> np.ndarray:
     return meets
 
 
-def _candidates(
-    mesh: OrderedMesh, centres: np.ndarray, radii: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def _candidates(system: System, centres: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, ...]:
     """The pairs of a ball and a cell that may meet."""
     from scipy.spatial import KDTree  # slow to import
 
-    middles, tree = mesh.geometry.midpoints(), KDTree(centres)
-    reach = mesh.geometry.diameters + radii.max()
+    geometry, tree = system.mesh.geometry, KDTree(centres)
+    middles, reach = geometry.midpoints(), geometry.diameters + radii.max()
+    if bend := system.state.bend:
+        bent = np.flatnonzero(bend.is_bent)
+        x = bend.positions(bent, np.eye(geometry.dim + 1, geometry.dim, -1))
+        middles[bent] = x.mean(axis=1)
+        reach[bent] += 2 * np.linalg.norm(x - middles[bent, None], axis=2).max(axis=1)
     near = np.flatnonzero(tree.query(middles)[0] <= reach)
     lists = tree.query_ball_point(middles[near], reach[near])
     balls = np.concatenate([[], *lists]).astype(np.intp)
     return balls, near.repeat(np.fromiter(map(len, lists), np.intp))
 
 
-def _moments_of_unit_ball(x: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of its indicator in simplices with corners x, and the doubt of its mean."""
-    count, corners, dim = x.shape
+def _chords(
+    place: _Place, owners: np.ndarray, corners: np.ndarray, is_bent: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The true corners of some simplices, and how far each may bulge from the straight one.
+
+    A quadratic map bulges by at most 3/2 of what the middle of an edge does. Twice that allows for
+    higher degrees, which fade as the simplices get small.
+    """
+    at = place(owners, corners)
+    if not is_bent:
+        return at, np.zeros(len(at))
+    a, b = np.triu_indices(corners.shape[1], 1)
+    bulges = place(owners, (corners[:, a] + corners[:, b]) / 2) - (at[:, a] + at[:, b]) / 2
+    return at, 3 * np.linalg.norm(bulges, axis=2).max(axis=1)
+
+
+def _moments_of_unit_ball(
+    place: _Place, whole: np.ndarray, degree: int, is_bent: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of its indicator in some cells, and the doubt of its mean.
+
+    Args:
+        place: Where points of the cells lie.
+        whole: The barycentric coordinates of each cell's corners.
+        degree: That of the polynomials.
+        is_bent: Whether `place` may be other than linear.
+    """
+    count, corners, dim = len(whole), whole.shape[1], whole.shape[1] - 1
     ends = np.array(np.triu_indices(corners, 1))
     rule = quadrature(dim, degree)
     moments, doubts = np.zeros((count, math.comb(degree + dim, dim))), np.zeros(count)
-    leaves, goal = (
-        _Leaves(np.arange(count), np.tile(np.eye(corners), (count, 1, 1)), np.ones(count)),
-        None,
-    )
+    leaves, goal = _Leaves(np.arange(count), whole, np.ones(count)), None
     while len(leaves.owners):
-        at = leaves.corners @ x[leaves.owners]
+        at, bulges = _chords(place, leaves.owners, leaves.corners, is_bent)
         lengths = ((at[:, ends[0]] - at[:, ends[1]]) ** 2).sum(axis=2)
         longest, heights = lengths.max(axis=1), (at**2).sum(axis=2) - 1
         if goal is None:
             goal = np.minimum(_OF_RADIUS[dim] ** 2, _OF_CELL[dim] ** 2 * longest)
         # |x|² − 1 lies below its linear interpolant, by at most this.
         sag = longest * dim / (2 * corners)
+        # The sphere meets the bent simplex within that bulge of where it meets the straight one.
+        heights += 2 * bulges[:, None]
+        sag += bulges * (4 + bulges)
         is_met = heights.min(axis=1) < sag
         is_done = (heights.max(axis=1) <= 0) | (longest <= goal[leaves.owners])
 

@@ -1,22 +1,37 @@
 """The pair of elements, and the quadratures that go with it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dolfinx_amfem.fem.reference import Quadrature, element, quadrature
 from dolfinx_amfem.fem.sampler import data_degree
+from dolfinx_amfem.mesh.state import State
 
 # By dimension. Beyond these, Basix alone takes minutes and gigabytes to build the elements.
 _HIGHEST_DEGREE = {2: 20, 3: 10}
 
 
+def family_of(problem: Any) -> str:
+    """The problem's own, but BDM in place of RT1 for a body of revolution.
+
+    RT1 cannot hold 2πr σ even of a uniform flow, and on any mesh gives a third of it at the axis.
+    """
+    return "BDM" if problem.axisymmetric and problem.degree == 1 else problem.family
+
+
 class Elements(NamedTuple):
-    """The element pair of a problem in one dimension."""
+    """The element pair of a problem in one dimension, on a domain that may be bent."""
 
     family: str
     degree: int
     dim: int
+    is_bent: bool = False
+
+    @classmethod
+    def of(cls, problem: Any, state: State) -> Self:
+        """Those with which a `MixedPoisson` is solved on a mesh."""
+        return cls(family_of(problem), problem.degree, state.mesh.dim, bool(state.bend))
 
     def check(self) -> None:
         """Refuse a degree that would take very long, before any element is built."""
@@ -43,8 +58,14 @@ class Elements(NamedTuple):
 
     @property
     def data_degree(self) -> int:
-        """The degree of the quadrature for data that varies within a cell."""
-        return data_degree(self.degree)
+        """The degree of the quadrature for data that varies within a cell.
+
+        What it misses of the map of a bent domain widens every bracket, and four degrees more take
+        that below the error of the elements. Tetrahedra have no small rules beyond degree 14.
+        """
+        plain = data_degree(self.degree)
+        finer = min(2 * self.degree + 8, 30 if self.dim == 2 else 14)
+        return max(plain, finer) if self.is_bent else plain
 
     @property
     def cell_rule(self) -> Quadrature:

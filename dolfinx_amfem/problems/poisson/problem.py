@@ -12,6 +12,7 @@ from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.fem.data import Data, Datum
 
 from .assembly import terms_of
+from .elements import family_of
 from .steps import MixedSteps
 from .terms.body_force import BodyForce
 from .terms.dirichlet import Dirichlet
@@ -49,7 +50,7 @@ class MixedPoisson:
             of its ball that lies in the domain and that no wall parts from its centre.
         axisymmetric: Whether the 2D domain, in (r, z), is the section of a body of revolution.
             Flows, means, norms and wells are then those of the whole body. The axis r = 0 takes
-            no condition.
+            no condition. At degree 1 the flux is in BDM, which holds RT and is right on the axis.
     """
 
     source: Data = field(default=0.0, metadata={"term": Source})
@@ -90,7 +91,7 @@ class MixedPoisson:
 
     @property
     def _order(self) -> int:
-        return self.degree + (self.family == "BDM")
+        return self.degree + (family_of(self) == "BDM")
 
     def _steps(self, choices: Choices) -> MixedSteps:
         return MixedSteps(self, choices)

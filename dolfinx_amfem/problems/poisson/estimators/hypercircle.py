@@ -127,7 +127,7 @@ class Hypercircles:
         return circle._replace(defects=roots.sum() * shares)
 
     def _along_paths(self, leaks: np.ndarray) -> np.ndarray:
-        """By owned cell, the shares of an energy with which leaks of these sizes can be led away."""
+        """By owned cell, the shares of an energy that leads away leaks of these sizes."""
         leak = self.system.mesh.comm.allreduce(leaks.clip(0).sum())
         return leaks.clip(0) * (leak * self._longest_path if leak else 0.0)
 

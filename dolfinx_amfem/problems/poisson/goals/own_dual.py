@@ -1,5 +1,6 @@
 """The shortcut for a problem that is a multiple of its own dual, but for a constant."""
 
+from functools import cache
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -7,18 +8,17 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, largest, total
+from dolfinx_amfem.fem.reference import barycentric
+from dolfinx_amfem.mesh.bend import bernstein
 from dolfinx_amfem.problems.poisson.estimators.hypercircle import (
     NEGLIGIBLE,
     Hypercircle,
     Hypercircles,
 )
 from dolfinx_amfem.problems.poisson.load import Discrete, Fields, Load
-from dolfinx_amfem.problems.poisson.system import System
+from dolfinx_amfem.problems.poisson.system import System, lagrange_of
 
 from .bracket import Enclosure, Side, enclose
-
-# No Lagrange function of the degrees that we allow is larger than this.
-_TALLEST = 4
 
 
 class Multiple(NamedTuple):
@@ -70,7 +70,8 @@ def enclose_alone(
     leaks = comm.allreduce((circles.leaks(first) + rest[owned]).sum())
     second = _divided(system, first, dual, multiple)
     assert second.fields.s is not None
-    most = 2 * leaks * (1 + _TALLEST * second.fields.s.shape[1] * largest(comm, second.fields.s))
+    tallest = _lebesgue_bound(system.mesh.dim, second.fields.s.shape[1])
+    most = 2 * leaks * (1 + tallest * largest(comm, second.fields.s))
     products = first.squares / multiple.factor
     if most <= NEGLIGIBLE * abs(comm.allreduce(products[2].sum())):
         limits = most, most
@@ -78,6 +79,17 @@ def enclose_alone(
         first, limits = circles.repaired(first), (0, most)
         second = _divided(system, first, dual, multiple)
     return enclose(circles, Side(system, first), Side(system, second), products, limits)
+
+
+@cache
+def _lebesgue_bound(dim: int, size: int) -> float:
+    """A bound of a polynomial whose Lagrange coefficients, of which it has `size`, are at most one.
+
+    It is no larger than its Bernstein coefficients.
+    """
+    broken = lagrange_of(dim, size)
+    to_values = bernstein(broken.degree, barycentric(broken.basix_element.points))
+    return float(np.abs(np.linalg.inv(to_values)).sum(axis=1).max())
 
 
 def _divided(system: System, circle: Hypercircle, dual: Load, multiple: Multiple) -> Hypercircle:

@@ -79,7 +79,9 @@ class Operator:
         self.effort = effort
         return solution
 
-    def _with_no_rise(self, load: Load, hints: Hints | None = None) -> tuple[np.ndarray, ...]:
+    def _with_no_rise(
+        self, load: Load, hints: Hints | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         is_plain = self._method == "saddle_point" or self.effort.gave_up
         if self._solver is None:
             kind = SaddlePointSolver if is_plain else HybridSolver

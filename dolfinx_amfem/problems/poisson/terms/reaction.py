@@ -10,8 +10,8 @@ from ufl import avg, dot, dx, grad, jump, min_value, sqrt
 from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.fem.data import frozen, pieces
 from dolfinx_amfem.fem.forms import placeholder
-from dolfinx_amfem.fem.reference import basis, element, quadrature
 from dolfinx_amfem.fem.pullback import Kind
+from dolfinx_amfem.fem.reference import basis, element, quadrature
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.fem.tabulated import by_variation
 from dolfinx_amfem.problems.poisson.blocks import Blocks

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx_amfem.fem.data import frozen, pieces
 from dolfinx_amfem.fem.lattices import beyond_quadratic
 from dolfinx_amfem.fem.pieces import Piece
-from dolfinx_amfem.fem.reference import element, quadrature
 from dolfinx_amfem.fem.pullback import Kind
+from dolfinx_amfem.fem.reference import element, quadrature
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.problems.poisson.blocks import Blocks
 from dolfinx_amfem.problems.poisson.energy import Penalty

@@ -65,8 +65,10 @@ class Wells(Term):
     def _warn_of_materials(self, system: System, pairs: Pairs) -> None:
         medium, ends = system.medium, np.full((len(self.data), 2), -np.inf)
         counts = ~np.isin(pairs.cells, medium.permeability.varying)
+        counts |= system.pullback.changes(pairs.cells)
         counts &= pairs.moments[:, 0] > 1.5 * pairs.doubts  # the ball surely reaches the cell
-        logs = np.log(medium.k_mean[pairs.cells[counts]])
+        scales = system.measure.means if system.is_axisymmetric else 1.0
+        logs = np.log((medium.k_mean / scales)[pairs.cells[counts]])
         np.maximum.at(ends, pairs.balls[counts], np.column_stack([logs, -logs]))
         ranges = total(system.mesh.comm, ends, MPI.MAX).sum(axis=1)
         if (unlike := np.flatnonzero(ranges > np.log(_UNLIKE))).size:
