@@ -4,7 +4,7 @@ export OMP_NUM_THREADS := 1
 ON_ALL_CORES := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 on_ranks = $(BIN)/mpiexec -n $(1) $(BIN)/python -m mpi4py -m pytest -q -x -p no:cacheprovider
 
-.PHONY: demo test test-rest lint docs bench check-install check-lowest
+.PHONY: demo test test-rest lint docs bench check-install check-lowest check-image
 
 demo: .venv/ready
 	$(BIN)/python demos/demo_channel.py
@@ -29,6 +29,9 @@ check-install: .venv/ready-for-tests
 check-lowest: .venv/ready-for-tests
 	scripts/check-lowest
 
+check-image:
+	scripts/check-image
+
 docs: .venv/ready-for-docs
 	$(BIN)/sphinx-build -W docs build/docs
 
@@ -48,7 +51,8 @@ bench: .venv/ready .venv-ngsolve/ready
 	@touch $@
 
 .venv/ready-for-docs: .venv/ready docs/requirements.txt
-	$(BIN)/pip install --quiet --constraint constraints.txt --requirement docs/requirements.txt
+	$(BIN)/pip install --quiet --constraint constraints.txt --requirement docs/requirements.txt \
+		--editable '.[wheels,pyvista]'
 	@touch $@
 
 .venv-ngsolve/ready: benchmarks/requirements.txt | .venv/ready

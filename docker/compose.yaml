@@ -3,9 +3,11 @@ services:
     build:
       context: ..
       dockerfile: docker/Dockerfile
+    user: ${OWNER:-1000:1000}
     volumes:
-      - ../output:/run/amfem/output
-    command:
-      - sh
-      - -ec
-      - for demo in /opt/amfem/demos/demo_*.py; do python3 "$$demo"; done
+      - type: bind
+        source: ../output
+        target: /home/amfem/output
+        bind:
+          create_host_path: false # Docker would make it root's, and the demos could not write
+    command: /opt/amfem/demos/run-demos
