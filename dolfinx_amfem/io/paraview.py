@@ -45,7 +45,7 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
     steps: dict[Path, list[Path]] = {path: [], path.with_name(f"{path.stem}_facets.pvd"): []}
     for step, level in enumerate([result] if is_content(result) else result):
         content = content_of(level)
-        comm, grids = content.mesh.comm, {"cells": _cells(content)}
+        comm, grids = content.mesh.comm, {"cells": cell_grid(content)}
         if content.domain is not None and content.domain.facet_tags is not None:
             grids["facets"] = _facets(content.domain)
         for (name, grid), (collection, files) in zip(grids.items(), steps.items(), strict=False):
@@ -59,7 +59,7 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
     return path
 
 
-def _cells(content: Content) -> Grid:
+def cell_grid(content: Content) -> Grid:
     """Lagrange cells with points of their own, which hold discontinuous fields."""
     mesh, dim = content.mesh, content.mesh.topology.dim
     shape = shape_of(mesh)

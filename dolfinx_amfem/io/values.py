@@ -36,12 +36,14 @@ def is_content(source: Any) -> bool:
 
 def content_of(source: Any) -> Content:
     """Read a result, a solution, a function, a list or dict of functions, a domain or a mesh."""
+    if isinstance(source, Content):
+        return source
     if hasattr(source, "solution") and hasattr(source, "estimate"):
         return content_of(source.solution)._replace(estimate=source.estimate)
     if hasattr(source, "fields") and hasattr(source, "domain"):
         return Content(source.domain.mesh, _unmixed(source.fields), source.domain, source)
     if isinstance(source, Domain):
-        return Content(source.mesh, {}, source)
+        return Content(source.mesh, dict(source.fields), source)
     if isinstance(source, Mesh):
         check_kind(source)
         forget_if_moved(source)

@@ -1,75 +1,71 @@
 """Pictures with one colour for each cell."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_amfem.fem.fields import owned_values
 from dolfinx_amfem.io.values import content_of
-from dolfinx_amfem.mesh.domain import state_of
 
-from .figure import Target, colour_bar, picture
-from .section import Cut
-from .view import View
+from .colours import Colours, Limits
+from .facets import cell_labels
+from .figure import Target, picture
+from .view import View, ViewOptions
 
 
-def mesh(
-    source: Any,
-    path: Target = None,
-    *,
-    ax: Any = None,
-    cut: Cut | None = None,
-    exaggeration: float | None = None,
-) -> Any:
+def mesh(source: Any, path: Target = None, *, ax: Any = None, **view: Unpack[ViewOptions]) -> Any:
     """The cells of a result, a solution, a `Function`, a `Domain` or a mesh, tinted by any tags."""
     content = content_of(source)
-    view = View(content.mesh, cut, exaggeration)
+    shown = View(content, **view)
     cells = content.mesh.topology.index_map(content.mesh.topology.dim)
-    labels = np.zeros(cells.size_local, int)
-    tints = view.of_cells(state_of(content.domain).cell_tags.labels if content.domain else labels)
+    tints = shown.of_cells(cell_labels(content))
 
     def draw(ax: Any) -> None:
         from matplotlib import colormaps
         from matplotlib.collections import PolyCollection
 
         colours = np.vstack([np.ones(4), colormaps["Pastel2"](np.arange(8))])[tints % 9]
-        width = min(0.6, 15 / len(tints) ** 0.5)
+        width = min(0.6, 15 / shown.shows(shown.polygons).sum() ** 0.5)
         ax.add_collection(
-            PolyCollection(view.polygons, facecolors=colours, edgecolors="0.15", lw=width)
+            PolyCollection(shown.polygons, facecolors=colours, edgecolors="0.15", lw=width)
         )
-        view.frame(ax, f"{cells.size_global:,} cells")
+        shown.frame(ax, f"{cells.size_global:,} cells")
 
-    return picture(view.comm, draw, ax, path)
+    return picture(shown.comm, draw, ax, path)
 
 
 def indicators(
     result: Any,
     path: Target = None,
     *,
+    limits: Limits | None = None,
+    label: str = "",
+    cmap: str = "magma",
     ax: Any = None,
-    cut: Cut | None = None,
-    exaggeration: float | None = None,
+    **view: Unpack[ViewOptions],
 ) -> Any:
-    """η_T on a logarithmic scale, from a result, an estimate or a DG0 `Function` of the squares."""
+    """Each cell's η on a log scale, from a result, an estimate or a DG0 `Function` of squares."""
     function = getattr(getattr(result, "estimate", result), "eta_squared", result)
     if not isinstance(function, fem.Function):
         raise TypeError(
             "Indicators come with what adapt returns or levels yields. Pass that, an estimate or "
             "a DG0 Function."
         )
-    view = View(content_of(function).mesh, cut, exaggeration)
-    squares = view.of_cells(owned_values(function))
+    colours = Colours(limits, True, label, cmap)
+    shown = View(content_of(result if hasattr(result, "estimate") else function), **view)
+    squares = shown.of_cells(owned_values(function))
 
     def draw(ax: Any) -> None:
         from matplotlib.collections import PolyCollection
-        from matplotlib.colors import LogNorm
 
-        values = np.sqrt(np.maximum(squares, 1e-8 * squares.max() or 1e-8))
-        cells = PolyCollection(
-            view.polygons, array=values, norm=LogNorm(), cmap="magma", antialiased=False
+        is_shown = shown.shows(shown.polygons)
+        values = np.sqrt(np.maximum(squares, 1e-8 * squares[is_shown].max() or 1e-8))
+        scale = colours.scale(values[is_shown, None])
+        ax.add_collection(
+            PolyCollection(shown.polygons, array=values, antialiased=False, **scale.style)
         )
-        colour_bar(ax, ax.add_collection(cells))
-        view.frame(ax, "indicators")
+        scale.add_bar(ax)
+        shown.frame(ax, "indicators")
 
-    return picture(view.comm, draw, ax, path)
+    return picture(shown.comm, draw, ax, path)

@@ -28,8 +28,3 @@ def picture(comm: MPI.Intracomm, draw: Callable[[Any], None], ax: Any, path: Tar
                 with replacing(Path(path)) as draft:
                     ax.figure.savefig(draft, dpi=150, bbox_inches="tight", format=kind)
     return ax if comm.rank == 0 else None
-
-
-def colour_bar(ax: Any, image: Any) -> None:
-    """A scale as high as the axes."""
-    ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.035, 1]))

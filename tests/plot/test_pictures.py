@@ -109,3 +109,47 @@ def test_curved_cells_are_drawn_round(folder):
         corners = [path.vertices.T for path in ax.collections[0].get_paths()]
         areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in corners]
         assert sum(areas) == pytest.approx(3 * np.pi / 4, rel=2e-3)
+
+
+def test_colours_arrows_and_labels_follow_a_zoom_into_one_remote_cell(folder):
+    X, Y = 512_000, 5_412_000
+    site = mesh.create_rectangle(COMM, [[X, Y], [X + 1000, Y + 1000]], [1, 1])
+    v = fem.Function(fem.functionspace(site, ("Lagrange", 1, (2,))))
+    v.interpolate(lambda x: (x[0] - X, 0 * x[0]))
+    options = {"zoom": ((X + 300, X + 302), (Y + 10, Y + 12)), "length_unit": "m"}
+    if ax := amfem.plot.field(v, path=folder / "v.png", label="$v$ (m/s)", **options):
+        assert ax.collections[0].get_clim() == (0, pytest.approx(302, abs=0.04))
+        arrows = ax.collections[1].get_offsets()
+        assert len(arrows) == 400 and np.abs(arrows - [X + 301, Y + 11]).max() < 1
+        assert (ax.get_xlabel(), ax.child_axes[0].get_ylabel()) == ("x (m)", "$v$ (m/s)")
+        assert "5412011.00" in [text.get_text() for text in ax.get_yticklabels()]
+    options |= {"contours": [300.5, 301.25, 400], "contour_labels": True}
+    if ax := amfem.plot.field(v, path=folder / "v.png", component=0, **options):
+        assert ax.collections[0].get_clim() == pytest.approx((300, 302), abs=0.04)
+        assert [text.get_text() for text in ax.texts] == ["300.5", "301.25"]
+        assert [text.get_position()[0] - X for text in ax.texts] == pytest.approx([300.5, 301.25])
+    for zoom, message in [
+        (((0, 1), (0, 1)), r"within \(512000, 513000\)"),
+        ((0, 1), "each rising"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            amfem.plot.field(v, zoom=zoom)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_materials_are_outlined(folder, dim):
+    domain = amfem.Domain(box(dim, 4)).tag_cells(core=lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.3)
+    if ax := amfem.plot.mesh(domain, folder / "mesh.png", cut=("z", 0.4)):
+        sides = np.array(ax.collections[-2].get_segments())
+        np.testing.assert_allclose(np.abs(sides - 0.5).max(axis=2), 0.25)
+        assert np.abs(np.diff(sides, axis=1)).sum() == pytest.approx(2 * 2)  # from both sides
+    if ax := amfem.plot.mesh(domain, folder / "mesh.png", materials=False):
+        assert len(ax.collections) == 2
+
+
+def test_a_cell_array_of_a_domain_keeps_its_extremes(folder):
+    k = np.ones((20, 20))
+    k[3, 4], k[9, 9], k[10:] = 1e-6, 1e3, 2
+    domain = amfem.Domain.from_grid(range(21), range(21), k=k)
+    if ax := amfem.plot.field(domain, "k", folder / "k.png", log=True):
+        assert ax.collections[0].get_clim() == pytest.approx((1e-6, 1e3))
