@@ -48,7 +48,7 @@ class Frames(NamedTuple):
 
     def chosen(self, entities: np.ndarray | slice, points: slice = slice(None)) -> "Frames":
         """Some of them."""
-        return Frames(*(part if part is None else part[entities, points] for part in self))
+        return self._make(part if part is None else part[entities, points] for part in self)
 
     def apply(self, kind: Kind, values: np.ndarray) -> np.ndarray:
         """Pull back values (entities, points or 1, components)."""
@@ -66,7 +66,7 @@ class Frames(NamedTuple):
 
     def most(self, kind: Kind, sizes: np.ndarray) -> np.ndarray:
         """A bound, by entity and component, of the pull-back of anything up to these sizes."""
-        absolute = Frames(*(part if part is None else np.abs(part) for part in self))
+        absolute = self._make(part if part is None else np.abs(part) for part in self)
         return absolute.apply(kind, sizes[:, None]).max(axis=1)
 
 

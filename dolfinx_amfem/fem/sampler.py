@@ -197,10 +197,7 @@ class Sampler:
         points, weights = quadrature(dim, self._degree)
         normal_turns = on_facets and self.state.bend is not None  # so v·n varies though v does not
         is_flat = [
-            is_cellwise_constant(datum)
-            and not (
-                normal_turns and (getattr(datum, "ufl_shape", ()) or getattr(datum, "ndim", 0))
-            )
+            is_cellwise_constant(datum) and not (normal_turns and _is_vector(datum))
             for _, datum, _ in covered
         ]
         seen = [
@@ -323,6 +320,10 @@ class Sampler:
     @cached_property
     def _survey(self) -> Survey:
         return Survey(self.mesh, self._degree)
+
+
+def _is_vector(datum: Any) -> bool:
+    return bool(getattr(datum, "ufl_shape", None) or getattr(datum, "ndim", None))
 
 
 def _widened(values: np.ndarray, width: int) -> np.ndarray:

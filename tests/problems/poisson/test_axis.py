@@ -101,8 +101,10 @@ def test_the_flux_is_the_true_one_and_its_bound_is_that_of_the_body(degree):
     result = amfem.adapt(problem, cylinder(), estimator="guaranteed", max_dofs=4000, verbose=False)
     r, z = ufl.SpatialCoordinate(result.solution.domain.mesh)
     miss = result.solution.flux - ufl.as_vector([-4 * r * z, -0.5 * (r**2 + 1)])
-    error = integral(2 * np.pi * r * (miss[0] ** 2 / 2 + 2 * miss[1] ** 2) * ufl.dx) ** 0.5
-    assert result.history[-1].eta / 5 <= error <= result.history[-1].eta
+    squares = miss[0] ** 2 / 2 + 2 * miss[1] ** 2
+    squares += 3 * (result.solution.potential - potential((r, z))) ** 2
+    error = integral(2 * np.pi * r * squares * ufl.dx) ** 0.5
+    assert result.history[-1].eta / 2 <= error <= result.history[-1].eta
 
 
 @pytest.mark.parametrize("degree", [1, 2])

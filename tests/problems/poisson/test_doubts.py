@@ -1,6 +1,9 @@
 """Each term's doubts cover what its samples miss, as a far finer quadrature finds that."""
 
 from contextlib import ExitStack
+from types import SimpleNamespace
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -11,6 +14,8 @@ from dolfinx_amfem.fem.lattices import patches, within
 from dolfinx_amfem.fem.reference import on_facet, quadrature
 from dolfinx_amfem.problems.poisson.assembly import discretise
 from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircles
+from dolfinx_amfem.problems.poisson.goals.bracket import _shares_of_the_error
+from dolfinx_amfem.problems.poisson.goals.duals import Duals
 from dolfinx_amfem.problems.poisson.solvers.operator import Operator
 from dolfinx_amfem.problems.poisson.system import lagrange_of
 
@@ -103,10 +108,15 @@ def test_neumann(shape):
     assert_below(np.abs(found.integral(across(shape)(found.x)) - sampled), found.doubt("inflow"))
 
 
-@shapes
-def test_permeability(shape):
-    found = Examined(permeability=across(shape))
-    K = across(shape)(found.x)
+def corner(x):
+    """Smooth, and all but constant at the points of the quadrature."""
+    return 1 + 0.05 * (x[0] * x[1]) ** 150
+
+
+@pytest.mark.parametrize("given", [*map(across, SHAPES.values()), corner], ids=[*SHAPES, "corner"])
+def test_permeability(given):
+    found = Examined(permeability=given, source=0.0, dirichlet={"xmin": 0.0, "xmax": 1.0})
+    K = given(found.x)
     S = found.integral(K * (found.slope**2).sum(axis=2))
     D = found.integral(((found.flux + K[..., None] * found.slope) ** 2).sum(axis=2) / K)
     found.assert_energies("permeability", S, D)
@@ -158,11 +168,64 @@ def test_potentials_on_the_boundary(terms, goal, exact):
     [level] = all_brackets(problem, unit_grid(2), goal, max_levels=1)
     assert level.goal.lower <= exact <= level.goal.upper
     # The bump's sine series gives it the energy 2.2e-3 at least, or 3e-6 under the film.
-    with ExitStack() as stack:
-        system, load = discretise(problem, unit_grid(2))
-        operator = stack.enter_context(Operator(system, None, None, None))
-        circle = Hypercircles(stack, operator, None).around(operator.solve_exactly(load))
-    assert system.mesh.comm.allreduce(circle.gaps.sum()) > (3e-6 if "robin" in terms else 2e-3)
+    assert squared_bound(*discretise(problem, unit_grid(2))) > (3e-6 if "robin" in terms else 2e-3)
+
+
+def squared_bound(system, load):
+    with Operator(system) as operator, ExitStack() as stack:
+        circles = Hypercircles(stack, operator, None)
+        circle = circles.repaired(circles.around(operator.solve(load)))
+    return system.mesh.comm.allreduce((circle.gaps + circle.defects).sum())
+
+
+def test_held_values_that_the_elements_do_not_see():
+    """They vanish at the nodes and in the mean. Their first sine term has the energy 0.0294."""
+    dirichlet = {"xmin": lambda x: x[1] * (1 - x[1]) * (1 - 2 * x[1]), ...: 0.0}
+    assert (
+        0.0294 < squared_bound(*discretise(MixedPoisson(dirichlet=dirichlet), unit_grid(1))) < 0.1
+    )
+
+
+@pytest.mark.parametrize("kind", ["inflow", "rest"])
+def test_a_bound_covers_a_source_that_is_all_doubt(kind):
+    """That is 1, or cos(4πx), whose mean is zero in each cell."""
+    system, load = discretise(MixedPoisson(dirichlet={"xmin": 0.0}, neumann=0.0), unit_grid(2))
+    getattr(load.doubts, kind)[:] = 1 / 8 if kind == "inflow" else 1 / 4
+    assert squared_bound(system, load) >= (1 / 3 if kind == "inflow" else 1 / (32 * np.pi**2))
+
+
+def test_a_bracket_covers_the_doubts_of_both_its_problems():
+    ends = {"xmin": 0.0, "xmax": 1.0}
+    system, load = discretise(MixedPoisson(dirichlet=ends, neumann=0.0), unit_grid(2))
+    problem = MixedPoisson(dirichlet={"xmin": bump, "xmax": 0.0}, neumann=0.0)
+    bumpy = discretise(problem, system.domain)[1]
+    with Operator(system) as operator, ExitStack() as stack:
+        solver = Duals(stack, operator, operator.solve(load), [])
+        plain, unsure = solver.solve(load), solver.solve(bumpy)
+        for pair in ((plain, unsure), (unsure, plain)):
+            bracket = solver.between(*pair).bracket
+            assert bracket.lower <= 1e-4 <= bracket.upper
+        plain.circle.doubts.pairing[:] = 0.01  # in each of the eight cells
+        assert np.isclose(solver.between(plain, plain).half, 0.08)
+
+
+@pytest.mark.parametrize("is_round", [True, False])
+def test_the_width_holds_in_any_space_with_any_projection(is_round):
+    """J less the bracket's middle, as goals/bracket.py derives it, for vectors in the plane."""
+    rng, alone = np.random.default_rng(0), SimpleNamespace(mesh=SimpleNamespace(comm=MPI.COMM_SELF))
+    for _ in range(1000):
+        vectors = rng.integers(-1, 2, (6, 2)) * 1.0 if is_round else rng.normal(size=(6, 2))
+        P = np.diag(rng.integers(2, size=2))
+        D, w, defects = (vectors * rng.integers(2, size=(6, 1))).reshape(3, 2, 2)
+        errors = (D - w + defects) @ P
+        # A shift changes J₀ by (w, H* − D*) and so on, and H is covered elsewhere.
+        miss = errors[0] @ errors[1] + w[0] @ D[1] + w[1] @ D[0] - w[0] @ w[1] - D[0] @ D[1] / 2
+        sizes = np.linalg.norm([D, w, defects], axis=2)[..., None]
+        circles = [
+            SimpleNamespace(gaps=(gap + shift) ** 2, shifts=shift, defects=defect**2)
+            for gap, shift, defect in sizes.transpose(1, 0, 2)
+        ]
+        assert abs(miss) <= _shares_of_the_error(alone, *circles, (0, np.inf)).sum() + 1e-12
 
 
 def test_the_ball_of_a_well():

@@ -105,7 +105,7 @@ class Operator:
         return system.by_part(system.normal_flux(flux) @ system.elements.facet_rule.weights)
 
     @cached_property
-    def _units(self) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]], np.ndarray]:
+    def _units(self) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """The parts whose rise is free, the solution for a rise of one on each, and its flows."""
         # In a floating component the first part keeps its potential; the balance gives its flow.
         system, components = self.system, components_of_parts(self.system)
