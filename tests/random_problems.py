@@ -9,6 +9,7 @@ For a long run: python tests/random_problems.py FIRST_SEED LAST_SEED
 import sys
 import warnings
 from dataclasses import replace
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from support import create_mesh, random_arrays
 
 import dolfinx_amfem as amfem
 from dolfinx_amfem import FlowRate, MeanPotential, MixedPoisson
+from dolfinx_amfem.fem.survey import FINEST
 
 SIDES = {"west": (0, 0), "east": (0, 1), "south": (1, 0), "north": (1, 1)}
 
@@ -34,6 +36,7 @@ class Case:
             self.size = np.array([*[800.0] * (self.dim - 1), self.pick(800.0, 40.0, 4.0)])
             self.origin, self.k = self.pick(0.0, 4e5), self.pick(1e-4, 1e-12)
             self.drop, self.datum = self.pick((1.0, 1235.0), (1e4, 1e7), (10.0, 0.0))
+        self.is_turned, self.is_bent = (self.dim == 2) & (rng.random(2) < 0.2)
         self.problem = self._problem()
 
     def pick(self, *options):
@@ -80,6 +83,8 @@ class Case:
         for side, (axis, _) in SIDES.items():
             kinds = ["robin", "neumann"] + ["dirichlet", "dirichlet", "total_flow"] * (axis == 0)
             kind = self.pick(*kinds)
+            if self.is_turned and side == "west" and self.origin == 0:
+                continue
             if kind == "dirichlet":
                 terms[kind][side] = self.data(self.drop, self.datum, is_continuous=True)
             elif kind == "total_flow":
@@ -107,10 +112,11 @@ class Case:
             terms["reaction"] = {"left": self.data(self.k / length**2, is_positive=True)}
             if self.rng.random() < 0.5:
                 terms["reaction"]["right"] = self.data(self.k / length**2, is_positive="or zero")
-        return MixedPoisson(neumann=neumann, **terms)
+        return MixedPoisson(neumann=neumann, axisymmetric=self.is_turned, **terms)
 
     def domain(self, n, comm):
         """n cells along each side, shaken but for the planes between the halves."""
+        n = 2 if self.is_bent else n  # only these vertices lie on the curve
         points, cells = random_arrays(self.dim, n, self.seed + n)
         grid = np.round(points * n) / n
         points = grid if self.is_round else np.where(grid == 0.5, grid, points)
@@ -125,16 +131,23 @@ class Case:
             locators[side + "0"] = lambda x, locate=locate: locate(x, sign=-1)
             locators[side + "1"] = lambda x, locate=locate: locate(x, sign=1)
         domain = amfem.Domain(create_mesh(self.origin + self.size * points, cells, comm))
-        return domain.tag_boundary(**locators).tag_cells(
+        domain = domain.tag_boundary(**locators).tag_cells(
             left=lambda x: self.unit(x)[0] < 0.5,
             right=lambda x: self.unit(x)[0] > 0.5,
             all=lambda x: True,
         )
+        return domain.bend(north=self._onto_wave) if self.is_bent else domain
+
+    def _onto_wave(self, x):
+        t = self.unit(x)[0]
+        return [x[0], self.origin + self.size[1] * (1 + t * (1 - t) * (1 - 2 * t) / 2), x[2]]
 
     def goals(self):
         """A goal, its halves if they have brackets, and their weight in it."""
-        side = self.pick(*SIDES)
+        side = self.pick(*list(SIDES)[int(self.is_turned) :])
         kind = self.pick(FlowRate, FlowRate, MeanPotential, "cells")
+        if kind is not FlowRate and (self.is_turned or self.is_bent):  # its halves are unequal
+            return MeanPotential("all" if kind == "cells" else side), [], 0.0
         if kind == "cells":
             return MeanPotential("all"), [MeanPotential("left"), MeanPotential("right")], 0.5
         is_held = side in self.problem.dirichlet or side in self.problem.total_flow
@@ -153,7 +166,8 @@ def check(seed, comm=MPI.COMM_WORLD):
     (goal, halves, weight), deep = case.goals(), 5 - case.dim
     element = case.pick(("RT", 2), ("RT", 2), ("RT", 3), ("BDM", 1)) if case.dim == 2 else ("RT", 2)
     higher = replace(case.problem, family=element[0], degree=element[1])
-    with warnings.catch_warnings():
+    # The data has no small features, so a coarse search saves time and is only a harder test.
+    with warnings.catch_warnings(), patch.dict(FINEST, {2: 1 / 200, 3: 1 / 30}):
         warnings.simplefilter("ignore")
         coarse = case.domain(2, comm)
         found = [brackets(case.problem, coarse, goal, 2)]

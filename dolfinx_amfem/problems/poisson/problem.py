@@ -74,6 +74,7 @@ class MixedPoisson:
             raise ValueError(f"degree must be a whole number from 1 up, not {self.degree!r}.")
         if self.axisymmetric not in (True, False):
             raise TypeError(f"axisymmetric must be True or False, not {self.axisymmetric!r}.")
+        object.__setattr__(self, "axisymmetric", bool(self.axisymmetric))
         object.__setattr__(self, "degree", int(self.degree))
         for argument in fields(self):
             if kind := argument.metadata.get("term"):

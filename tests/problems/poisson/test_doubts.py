@@ -10,7 +10,7 @@ import pytest
 from support import all_brackets, everywhere, unit_grid
 
 from dolfinx_amfem import FlowRate, MeanPotential, MixedPoisson
-from dolfinx_amfem.fem.lattices import patches, within
+from dolfinx_amfem.fem.lattices import orthonormal, patches, rule_tables, within
 from dolfinx_amfem.fem.reference import on_facet, quadrature
 from dolfinx_amfem.problems.poisson.assembly import discretise
 from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircles
@@ -43,7 +43,7 @@ class Examined:
         (solution, s, _), geometry = circle.fields, system.mesh.geometry
         dim, cells = 2 - on_side, np.arange(system.mesh.num_owned)
         rule, parts = quadrature(dim, 4), patches(dim, 2000 if on_side else 100)
-        points = within(parts, rule.points)
+        self.points = points = within(parts, rule.points)
         weights, sizes = np.tile(rule.weights, len(parts)) / len(parts), geometry.volumes[cells]
         if on_side:
             is_taken = system.state.facet_tags.select("xmax").ravel()[system.slots]
@@ -108,15 +108,19 @@ def test_neumann(shape):
     assert_below(np.abs(found.integral(across(shape)(found.x)) - sampled), found.doubt("inflow"))
 
 
-def corner(x):
-    """Smooth, and all but constant at the points of the quadrature."""
-    return 1 + 0.05 * (x[0] * x[1]) ** 150
+def test_a_smooth_permeability_is_not_its_polynomial():
+    given = across(lambda t: 2 + np.sin(3 * t))
+    found = Examined(permeability=given)
+    values = found.system.medium.permeability.at(found.cells)[..., 0]
+    fitted = values @ rule_tables(2, 8)[0] @ orthonormal(2, 4, found.points).T
+    moved = found.integral(fitted * (1 / given(found.x) - 1 / fitted) ** 2 * (found.flux**2).sum(2))
+    assert_below(np.sqrt(moved), found.doubt("drive"))
 
 
-@pytest.mark.parametrize("given", [*map(across, SHAPES.values()), corner], ids=[*SHAPES, "corner"])
-def test_permeability(given):
-    found = Examined(permeability=given, source=0.0, dirichlet={"xmin": 0.0, "xmax": 1.0})
-    K = given(found.x)
+@shapes
+def test_permeability(shape):
+    found = Examined(permeability=across(shape))
+    K = across(shape)(found.x)
     S = found.integral(K * (found.slope**2).sum(axis=2))
     D = found.integral(((found.flux + K[..., None] * found.slope) ** 2).sum(axis=2) / K)
     found.assert_energies("permeability", S, D)
