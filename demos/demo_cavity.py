@@ -77,7 +77,7 @@ if MPI.COMM_WORLD.rank == 0:
     for ours, known in zip(found, gigahertz(KNOWN), strict=True):
         print(f"{ours:.4f} GHz, known: {known:.4f} GHz")
 
-amfem.plot.field(result, "mode_1", "output/cavity.png", cut=("z", 0.49 * SIDE))
+amfem.plot.field(result, "mode_1", "output/cavity.png", cut=("z", 0.49 * SIDE), length_unit="m")
 amfem.write("output/cavity.pvd", result)
 # -
 

@@ -94,23 +94,19 @@ if is_root:
 # ## The flow net
 #
 # With 6 tubes and 20 drops of head, in the ratio $Q / KH$, the meshes of the net are squares. The
-# cut is drawn in black. A picture returns its Matplotlib axes on rank 0, so you can zoom in and
-# draw on them.
+# cut is drawn in black. A picture returns its Matplotlib axes on rank 0, so you can draw on them.
 
-ax = amfem.plot.flow_net(result, tubes=6, contours=20, exaggeration=1)
+near = {"zoom": ((-25, 25), (-T, H + 2)), "length_unit": "m"}
+ax = amfem.plot.flow_net(result, tubes=6, contours=20, limits=(0, H), label="Head (m)", **near)
 if is_root:
     ax.fill([-B, B, -B + 6, -B], [0, 0, H + 1, H + 1], color="0.6")
     ax.fill_between([-25, -B], 0, H, color="lightblue")
-    ax.set(xlim=(-25, 25), ylim=(-T, H + 2))
     Path("output").mkdir(exist_ok=True)
     ax.figure.savefig("output/dam_flow_net.png", dpi=150, bbox_inches="tight")
 
 # The mesh has gathered at the three singular points.
 
-ax = amfem.plot.mesh(result, exaggeration=1)
-if is_root:
-    ax.set(xlim=(-25, 25))
-    ax.figure.savefig("output/dam_mesh.png", dpi=150, bbox_inches="tight")
+amfem.plot.mesh(result, "output/dam_mesh.png", zoom=((-25, 25), (-T, 0)), length_unit="m")
 
 # ## What to expect
 #

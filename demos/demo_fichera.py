@@ -23,6 +23,8 @@
 # +
 """The Fichera corner, refined by newest vertex bisection."""
 
+from importlib.util import find_spec
+
 from mpi4py import MPI
 
 import numpy as np
@@ -48,10 +50,12 @@ if MPI.COMM_WORLD.rank == 0:
 
 # ## Look inside
 #
-# Pictures show a plane through the domain. This one crosses the vertical re-entrant edge.
+# Flat pictures show a plane through the domain. This one crosses the vertical re-entrant edge.
+# With [PyVista](../docs/pictures.md#bodies-in-3d), `surface` shows the body.
 
-amfem.plot.mesh(result, "output/fichera_mesh.png", cut=("z", 0.3))
 amfem.plot.potential(result, "output/fichera_potential.png", cut=("z", 0.3))
+if find_spec("pyvista"):
+    amfem.plot.surface(result, "flux", "output/fichera_flux.png", direction=(4, 3, 2.5), edges=True)
 
 # ## What to expect
 #

@@ -73,7 +73,7 @@ if __name__ == "__main__":
     result = amfem.adapt(replace(problem, degree=2), domain, max_dofs=given.max_dofs)
     lower, upper = amfem.flow_rate_bounds(result.solution, "ymax")
 
-    amfem.plot.flux(result, "output/spe10_flux.png")
+    amfem.plot.flux(result, "output/spe10_flux.png", length_unit="ft")
     if MPI.COMM_WORLD.rank == 0:
         print(f"Permeability: {given.path or 'a generated field, not SPE10'}")
         print(f"RT1 on the native grid: {native:.4f}. True flow rate: {lower:.4f} to {upper:.4f}.")

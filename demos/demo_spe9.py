@@ -38,6 +38,7 @@
 """The flow through the SPE9 reservoir, with a guaranteed bracket."""
 
 import argparse
+from importlib.util import find_spec
 from pathlib import Path
 
 from mpi4py import MPI
@@ -86,10 +87,13 @@ if MPI.COMM_WORLD.rank == 0:
     print(f"{lower:,.0f} <= Q <= {upper:,.0f} mD ft: {(upper - lower) / result.goal.value:.2%}")
 
 # The flow keeps to the permeable streaks. The vertical section is stretched to be readable, and its
-# z is the depth.
+# z is the depth. The last picture, for which you need PyVista, shows the horizontal permeability.
 
-amfem.plot.flux(result, "output/spe9_layer.png", cut=("z", 50))
-amfem.plot.flux(result, "output/spe9_section.png", cut=("y", 3700), exaggeration=10)
+style = {"log": True, "length_unit": "ft"}
+amfem.plot.flux(result, "output/spe9_layer.png", cut=("z", 50), **style)
+amfem.plot.flux(result, "output/spe9_section.png", cut=("y", 3700), exaggeration=10, **style)
+if find_spec("pyvista"):
+    amfem.plot.surface(domain, "K", "output/spe9_k.png", component=(0, 0), log=True, label="mD")
 
 # ## What to expect
 #

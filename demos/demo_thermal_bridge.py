@@ -101,17 +101,19 @@ if is_root:
 
 # ## Pictures
 #
-# True to scale, the section is a sliver. `exaggeration` stretches it upward. With 18 `contours`
-# the isotherms are about 1 K apart, and they crowd in the batten above the aluminium.
+# True to scale, the section is a sliver. `exaggeration` stretches it upward. The isotherms are 1 K
+# apart, and they crowd in the batten above the aluminium.
 
-amfem.plot.potential(result, "output/bridge_temperature.png", contours=18, exaggeration=5)
+style = {"contours": range(1, 20), "label": "Temperature (°C)", "cmap": "plasma", "title": ""}
+amfem.plot.potential(
+    result, "output/bridge_temperature.png", exaggeration=5, length_unit="m", **style
+)
 
-# A picture returns its Matplotlib axes on rank 0. This one zooms in on the bridge, true to scale.
+# These zoom in on the bridge, true to scale. Thin black lines part the materials.
 
-ax = amfem.plot.mesh(result, exaggeration=1)
-if is_root:
-    ax.set(xlim=(0, 80 * MM))
-    ax.figure.savefig("output/bridge_mesh.png", dpi=150, bbox_inches="tight")
+near = {"zoom": ((0, 80 * MM), (0, 47.5 * MM)), "length_unit": "m"}
+amfem.plot.potential(result, "output/bridge_isotherms.png", contour_labels=True, **style, **near)
+amfem.plot.mesh(result, "output/bridge_mesh.png", **near)
 
 # ## What to expect
 #

@@ -27,6 +27,7 @@
 # +
 """The harmonic 1-form of a solid torus, computed adaptively."""
 
+from importlib.util import find_spec
 from itertools import product
 
 from mpi4py import MPI
@@ -96,12 +97,15 @@ for result in amfem.levels(amfem.HarmonicForms(1), torus(), max_dofs=20_000, ver
         print(f"{result.solution.dofs:7,} unknowns: estimate {eta:.3f}, error {distance:.3f}")
 
 amfem.plot.field(result, "harmonic_0", "output/torus.png", cut=("z", 0.01))
+if find_spec("pyvista"):
+    amfem.plot.surface(result, "harmonic_0", "output/torus_body.png", clip=("y", -0.3), edges=True)
 amfem.write("output/torus.pvd", result)
 # -
 
 # ## What to expect
 #
 # There is one form. It circles the hole and falls off like $1 / \rho$. With about 20,000 unknowns
-# its error is 0.08, and the estimate stays near four times the error.
+# its error is 0.08, and the estimate stays between four and five times the error. That includes
+# a term for the slivers between the flat facets and the true surface.
 
-assert distance < 0.1 and 3 < eta / distance < 4.5
+assert distance < 0.1 and 4 < eta / distance < 5

@@ -102,8 +102,8 @@ for result in amfem.levels(problem, domain, max_dofs=20_000, verbose=False):
     if MPI.COMM_WORLD.rank == 0:
         print(f"{result.solution.dofs:7,} unknowns: mixed {mixed:.5f}, Lagrange {lagrange:.5f}")
 
-amfem.plot.field(fields, "mixed", "output/vector_laplacian_mixed.png")
-amfem.plot.field(fields, "Lagrange", "output/vector_laplacian_lagrange.png")
+amfem.plot.field(fields, "mixed", "output/vector_laplacian_mixed.png", limits=(0, 0.8))
+amfem.plot.field(fields, "Lagrange", "output/vector_laplacian_lagrange.png", limits=(0, 0.8))
 amfem.plot.convergence(result, "output/vector_laplacian_convergence.png")
 # -
 

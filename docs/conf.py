@@ -1,10 +1,8 @@
 """The manual as a site. `make docs` builds it into build/docs, and runs the demos for it."""
 
-import re
 import sys
 import tomllib
 from pathlib import Path
-from typing import Any
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE / "_ext"))
@@ -19,7 +17,10 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
     "sphinx-mathjax-offline",  # the site needs no network, to build or to read
+    "reference",
+    "sources",
     "tutorials",
 ]
 myst_enable_extensions = ["dollarmath"]
@@ -27,11 +28,12 @@ myst_heading_anchors = 3
 
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"  # they name private aliases, and the docstrings say it in words
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 default_role = "literal"
 add_module_names = False
+python_use_unqualified_type_names = True
+maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -47,12 +49,12 @@ tutorial_arguments = {
     "demo_theory": ["--domains", "holes"],
 }
 
-
-def allow_plurals(app: Any, kind: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
-    """Docstrings write `Function`s, where reStructuredText wants an escape before the s."""
-    lines[:] = [re.sub(r"(`\w+`)s\b", r"\1\\ s", line) for line in lines]
-
-
-def setup(app: Any) -> None:
-    """Sphinx calls this."""
-    app.connect("autodoc-process-docstring", allow_plurals)
+# The pictures of the front page, each in the folder of the demo that draws it.
+tutorial_pictures = {
+    "demo_dam/dam_flow_net.png": "Seepage under a dam",
+    "demo_channel/channel_flow_net.png": "Flow around a cylinder and a lens of clay",
+    "demo_thermal_bridge/bridge_isotherms.png": "A thermal bridge",
+    "demo_spe9/spe9_k.png": "A reservoir from a raster",
+    "demo_fichera/fichera_flux.png": "Refinement at singular edges",
+    "demo_torus/torus_body.png": "The harmonic field of a torus",
+}

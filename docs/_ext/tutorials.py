@@ -65,10 +65,24 @@ def link_to_pages(app: Sphinx, name: str, source: list[str]) -> None:
     source[0] = re.sub(r"\]\(\.\./(demos/demo_\w+)\.py", r"](\1.md", source[0])
 
 
+def add_pictures(app: Sphinx, name: str, source: list[str]) -> None:
+    """Show the tutorials' best pictures on the front page. They exist only once it is built."""
+    if name != "index":
+        return
+    figures = []
+    for picture, caption in app.config.tutorial_pictures.items():
+        page = f"demos/{Path(picture).parent}.html"
+        figures.append(f"```{{figure}} demos/{picture}\n:target: {page}\n\n{caption}\n```")
+    gallery = "\n\n".join(["````{container} gallery", *figures, "````"])
+    source[0] = source[0].replace("<!-- pictures -->", gallery)
+
+
 def setup(app: Sphinx) -> dict[str, Any]:
-    """Register the options and the two steps."""
+    """Register the options and the steps."""
     app.add_config_value("tutorial_arguments", {}, "")
+    app.add_config_value("tutorial_pictures", {}, "env")
     app.add_config_value("tutorial_workers", min(os.cpu_count() or 1, 4), "")
     app.connect("builder-inited", run_all)
     app.connect("source-read", link_to_pages)
+    app.connect("source-read", add_pictures)
     return {"parallel_read_safe": True}

@@ -10,6 +10,7 @@ type Limits = tuple[float | None, float | None]
 
 _TAIL = 0.01  # the share of the area that may lie beyond each end of the scale
 _CROWDED = 0.1  # a magnitude whose median is below this share of the top goes on a log scale
+_SHADE = 1 / 256  # values less than one colour beyond an end are not marked
 _FLOOR = 1e-8  # where a log scale that reaches down to rounding ends, as a share of its top
 
 
@@ -110,8 +111,8 @@ class Colours:
         else:
             low, high = _span(values, areas, 0.0 if is_magnitude else None)
             norm = Normalize(*_parted(*self._limited(low, high)))
-        rounding = 1e-9 * (norm.vmax - norm.vmin) * (not is_log)
-        beyond = (least < norm.vmin - rounding) + 2 * (most > norm.vmax + rounding)
+        start, stop = norm.inverse(np.array([-_SHADE, 1 + _SHADE]))
+        beyond = (least < start) + 2 * (most > stop)
         return Scale(norm, self.cmap, ("neither", "min", "max", "both")[int(beyond)], self.label)
 
     def _limited(self, low: float, high: float) -> tuple[float, float]:

@@ -116,7 +116,12 @@ def flow_net(
     # Two Gauss points give the mean on each side.
     start, stop = (np.roll(weights.reshape(-1, 3, 3), -k, axis=1).reshape(-1, 3) for k in (1, 2))
     places = [(start + stop + sign * (stop - start) / 3**0.5) / 2 for sign in (-1, 1)]
-    means = np.mean([shown.straight_values(sigma, place) for place in places], axis=0)
+    fluxes = [shown.straight_values(sigma, place) for place in places]
+    if shown.is_axisymmetric:  # a side stands for a ring, whose area grows with r
+        fluxes = [
+            f * shown.positions(place)[:, :1] for f, place in zip(fluxes, places, strict=True)
+        ]
+    means = np.mean(fluxes, axis=0)
     heads = [shown.shading(scalar) for scalar in scalars.values()]
 
     def draw(ax: Any) -> None:

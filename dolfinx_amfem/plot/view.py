@@ -47,6 +47,7 @@ class View:
         window: The lower left and the upper right corner of the picture.
         stretch: The vertical exaggeration.
         size: The longer side of the window, once it is stretched.
+        is_axisymmetric: Whether the mesh is the section of a body of revolution.
     """
 
     def __init__(
@@ -63,6 +64,8 @@ class View:
         check_exaggeration(exaggeration)
         self._mesh, self.comm = content.mesh, content.mesh.comm
         self._unit, self._title, self._is_zoomed = length_unit, title, zoom is not None
+        problem = getattr(content.solution, "problem", None)
+        self.is_axisymmetric = getattr(problem, "axisymmetric", False)
         self._shape = shape_of(self._mesh)
         corners = self._shape.through(slice(None), np.eye(self._mesh.topology.dim + 1))
         self._section = shown = section(self.comm, corners, cut)
@@ -155,12 +158,14 @@ class View:
         notes = [self._unit], [self._unit, f"drawn × {self.stretch:g}" if self.stretch != 1 else ""]
         for axis, index, parts in zip((ax.xaxis, ax.yaxis), self.axes, notes, strict=True):
             note = ", ".join(filter(None, parts))
-            axis.set_label_text("xyz"[index] + (f" ({note})" if note else ""), parse_math=False)
+            name = ("rz" if self.is_axisymmetric else "xyz")[index]
+            axis.set_label_text(name + (f" ({note})" if note else ""), parse_math=False)
         ax.set(xlim=self.window[:, 0], ylim=self.window[:, 1], aspect=self.stretch)
         if ax.get_xscale() == ax.get_yscale() == "linear":
             ax.ticklabel_format(useOffset=False, scilimits=(-4, 9))  # map coordinates in full
         is_remote = np.abs(self.window[:, 0]).max() > 100 * np.ptp(self.window[:, 0])
-        ax.locator_params(axis="x", nbins=3 if is_remote else 6)
+        is_narrow = self.on_page(self.window[1])[0] < 0.7
+        ax.locator_params(axis="x", nbins=3 if is_remote or is_narrow else 6)
         title += self._section.caption
         ax.set_title(title if self._title is None else self._title, parse_math=False)
 

@@ -153,3 +153,13 @@ def test_a_cell_array_of_a_domain_keeps_its_extremes(folder):
     domain = amfem.Domain.from_grid(range(21), range(21), k=k)
     if ax := amfem.plot.field(domain, "k", folder / "k.png", log=True):
         assert ax.collections[0].get_clim() == pytest.approx((1e-6, 1e3))
+
+
+def test_the_tubes_of_a_body_of_revolution_are_rings_of_equal_flow(folder):
+    """An even flow along a cylinder passes r² of itself within the radius r."""
+    pipe = amfem.Domain.from_grid(np.linspace(0, 1, 21), [0, 1])
+    problem = amfem.MixedPoisson(0, 1, {"ymin": 1, "ymax": 0}, 0, degree=2, axisymmetric=True)
+    if ax := amfem.plot.flow_net(amfem.solve(problem, pipe), folder / "net.png", tubes=5):
+        radii = sorted(line[0, 0] for line in ax.collections[-2].get_segments())
+        np.testing.assert_allclose(np.square(radii), [0.2, 0.4, 0.6, 0.8], atol=1e-3)
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("r", "z")
