@@ -21,14 +21,15 @@ def typeset(text: str) -> str:
 def set_docstring(
     app: Sphinx, kind: str, name: str, obj: Any, options: Any, lines: list[str]
 ) -> None:
-    """Typeset all but code, and drop the modules of types. `Function`s needs an escape before its s."""
+    """Typeset all but code, and drop the modules of types."""
     for i, line in enumerate(lines):
         if line.startswith((":type", ":vartype", ":rtype")):
             lines[i] = re.sub(r"~?\b(\w+\.)+", "", without_variables(line) or "")
         elif not line.lstrip().startswith((">>>", "...")):
             field, text = re.fullmatch(r"(:[^:]+:|)(.*)", line).groups()
-            parts = CODE.split(text)
+            parts = CODE.split(re.sub(r"^ (?=\w\. )", r" \\", text))  # "f. It is" starts no list
             parts[::2] = map(typeset, parts[::2])
+            # `Function`s needs an escape before its s.
             lines[i] = field + re.sub(r"(`\w+`)s\b", r"\1\\ s", "".join(parts))
 
 
