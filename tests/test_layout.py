@@ -57,7 +57,7 @@ def test_few_modules_read_coordinates_by_vertex():
             if any(".nodes" in ast.unparse(part) for part in parts):
                 passed.update(parts)
         text = ast.unparse(node) if isinstance(node, ast.Attribute) else ""
-        if text.endswith(("geometry.x", "simplices.x")) and node not in passed:
+        if text.endswith(("geometry.x", "simplices.x", "mesh.x")) and node not in passed:
             readers.add(path.with_suffix("").as_posix().removeprefix("dolfinx_amfem/"))
     builders = ("mesh/", "io/checkpoint")
     assert {name for name in readers if not name.startswith(builders)} <= {
@@ -66,7 +66,7 @@ def test_few_modules_read_coordinates_by_vertex():
         "io/fingerprint",  # hashes the nodes
         "problems/hodge/topology",  # the box of each body
     }
-    assert "mesh/refinement/plaza" in readers
+    assert "mesh/refinement/colouring" in readers
 
 
 def module_of(name):

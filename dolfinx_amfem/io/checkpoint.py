@@ -19,6 +19,7 @@ from dolfinx_amfem.core.files import replacing
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.mesh.distribute import distribute
 from dolfinx_amfem.mesh.domain import Domain, domain_of, state_of
+from dolfinx_amfem.mesh.periods import Images
 from dolfinx_amfem.mesh.state import Bisection, arrange
 
 from .fingerprint import cell_keys, differences, domain_fingerprint
@@ -119,10 +120,14 @@ class Checkpoint:
             **(state.bisection._asdict() if state.bisection else {}),
         }
         owned = {name: array[: mesh.num_owned] for name, array in rows.items()}
-        return {"x": mesh.geometry.x[: mesh.vertex_map.size_local], **owned}
+        if images := mesh.images(slice(mesh.num_owned)):
+            owned["inside"] = images.inside
+        return {"x": mesh.x[: mesh.vertex_map.size_local], **owned}
 
     def _domain(self, arrays: dict[str, np.ndarray]) -> Domain:
-        built, route = distribute(self._comm, arrays.pop("cells"), arrays.pop("x"))
+        periods = self._initial.mesh.periods
+        images = Images(periods, arrays.pop("inside")) if periods else None
+        built, route = distribute(self._comm, arrays.pop("cells"), arrays.pop("x"), images=images)
         mesh, rows = built.mesh, {name: route.send(array) for name, array in arrays.items()}
         inherit = Lookup(self._comm, len(self._keys), self.cells_of(rows["roots"]))
         bisection = None

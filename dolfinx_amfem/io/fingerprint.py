@@ -64,6 +64,8 @@ def domain_fingerprint(domain: Domain) -> dict[str, Any]:
             x = np.asarray(projection(x)) if len(slots) else x
         squares = (x[: mesh.dim] ** 2).sum(axis=0)
         result["curved boundary"] += moments(mesh.comm, facets[slots], squares)
+    if mesh.periods:
+        result["periods"] = str((mesh.periods.vectors + 0.0).tolist())
     if state.bend:
         steps = state.bend.displacements(slice(owned), probe_points(mesh.dim)).sum(axis=1)
         noise = (

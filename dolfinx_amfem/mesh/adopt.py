@@ -55,7 +55,14 @@ def adopt_mesh(
         shape = shape_of_nodes(mesh, flattened(comm, mesh.geometry.x, cell_nodes(mesh)[:owned]))
     else:
         shape = shape_of(mesh)
-    x[cells] = shape.straight.corners()
+    x[cells] = corners = shape.straight.corners()
+    torn = np.unique(np.nonzero(x[cells] != corners)[0])
+    gaps = np.abs(x[cells[torn]] - corners[torn]).max(axis=(1, 2))
+    if anywhere(comm, gaps > 1e-3 * np.ptp(corners[torn], axis=1).max(axis=1)):
+        raise ValueError(
+            "Cells of the mesh have a common vertex in different places, as those of a periodic "
+            "domain do. Give the Domain from make_periodic where one is taken, and not its mesh."
+        )
     try:
         original = topology.original_cell_index[:owned]
     except RuntimeError:  # a submesh has none

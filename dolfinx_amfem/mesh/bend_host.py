@@ -77,7 +77,10 @@ def through_nodes(nodes: np.ndarray, x: np.ndarray, degree: int, weights: np.nda
 def curved_mesh(mesh: OrderedMesh, bend: Bend) -> Mesh:
     """The image of a mesh, which shares its topology. Collective."""
     dim, geometry = mesh.dim, mesh.geometry
-    nodes, layout = _number_nodes(mesh, _element(dim, bend.degree).basix_element.entity_dofs)
+    places = _element(dim, bend.degree).basix_element.entity_dofs
+    if mesh.periods:  # a glued facet lies in two places, so each cell gets nodes of its own
+        places = [*[[[]]] * dim, [[*range(len(lagrange_nodes(dim, bend.degree)))]]]
+    nodes, layout = _number_nodes(mesh, places)
     points = lagrange_nodes(dim, bend.degree)[:, 1:]
     x = np.empty((layout[0] + len(layout[1]), dim))
     order = np.argsort(bend.is_bent, kind="stable")  # the bent cells have the last word

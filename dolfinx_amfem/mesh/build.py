@@ -11,15 +11,17 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.communicators import require_spare
-from dolfinx_amfem.core.compat import assemble_mesh, index_map
+from dolfinx_amfem.core.compat import assemble_mesh, cell_nodes, index_map, with_geometry
 from dolfinx_amfem.core.exchange import Directory, Route
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import offset
 
 from .geometry import corners_of_facets
 from .ordered import OrderedMesh
+from .periods import Images
 
 
 class Built(NamedTuple):
@@ -56,6 +58,7 @@ def build(
     keys: np.ndarray,
     homes: np.ndarray | None = None,
     original_index: np.ndarray | None = None,
+    images: Images | None = None,
 ) -> Built:
     """Number the vertices and add the ghosts. The cells keep their rank and their order.
 
@@ -67,6 +70,7 @@ def build(
         keys: For each candidate, a row of integers that is the same on all ranks.
         homes: For each candidate, a rank nearby that all its holders name.
         original_index: DOLFINx's `original_cell_index`; by default the global index.
+        images: Where the cells lie, if the mesh is periodic.
     """
     require_spare(comm)
     loops = mesh_loops(cells.shape[1] - 1)
@@ -114,18 +118,32 @@ def build(
     rows[len(cells) :] = local(ghost_cells)
     if original_index is None:
         original_index = first_cell + np.arange(len(cells))
+    x = np.concatenate([x[owned], seen_x[sample]])
     mesh = assemble_mesh(
         comm,
         coordinate_element(cells.shape[1] - 1),
         rows,
-        np.concatenate([x[owned], seen_x[sample]]),
+        x,
         index_map(comm, len(owned), ghosts, seen_owners[sample]),
         index_map(comm, len(cells), route.send(first_cell + exported), route.sources),
         np.concatenate([original_index, route.send(original_index[exported])]),
     )
+    if images:
+        inside = np.concatenate([images.inside, route.send(images.inside[exported])])
+        mesh = laid_open(mesh, images._replace(inside=inside))
     is_shared = np.zeros(len(owned) + len(ghosts), bool)
     is_shared[names[shared]] = True
-    return Built(OrderedMesh(mesh, is_shared, np.unique(partners)), corners, owned, numbers)
+    ordered = OrderedMesh(
+        mesh, is_shared, np.unique(partners), x, images.periods if images else None
+    )
+    return Built(ordered, corners, owned, numbers)
+
+
+def laid_open(mesh: Mesh, images: Images) -> Mesh:
+    """The mesh with its owned and ghost cells at their images. No node is shared. Collective."""
+    nodes, x = images.nodes(cell_nodes(mesh), mesh.geometry.x)
+    node_map = index_map(mesh.comm, len(x), *np.empty((2, 0), np.int64))
+    return with_geometry(mesh, coordinate_element(mesh.topology.dim), nodes, x, node_map)
 
 
 def _cells_for_neighbours(

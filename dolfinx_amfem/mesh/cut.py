@@ -147,10 +147,10 @@ class _Slit:
 
 def _edge_sizes(mesh: OrderedMesh, cells: np.ndarray) -> np.ndarray:
     """For each edge a size that orders those of some cells by length, alike for all partitions."""
-    edges, vertices = np.unique(mesh.cell_edges()[cells]), mesh.edge_vertices()
-    a, b = mesh.geometry.x[vertices[edges].T]
+    edges, (nodes, x) = np.unique(mesh.cell_edges()[cells]), mesh.edge_nodes()
+    a, b = x[nodes[edges].T]
     longest_first = np.lexsort((mix(a + b + 0.0), -((a - b) ** 2).sum(axis=1)))
-    sizes = np.zeros(len(vertices), np.int64)
+    sizes = np.zeros(len(nodes), np.int64)
     sizes[edges[longest_first]] = np.arange(len(edges))[::-1] << 26  # plaza.c needs this gap
     return sizes
 
@@ -164,7 +164,9 @@ def _open(state: State, fans: np.ndarray, original: np.ndarray) -> State:
     cells[on_cut] = old.num_vertices + copy
     candidates = np.flatnonzero(old.shared[origins])
     keys = np.concatenate([old.global_vertices, -1 - names])[candidates, None]
-    x = old.geometry.x[origins]
-    built = build(old.comm, cells, x, candidates, keys, original_index=original[:owned])
+    x, images = old.x[origins], old.images(slice(owned))
+    built = build(
+        old.comm, cells, x, candidates, keys, original_index=original[:owned], images=images
+    )
     state = replace(state, _components=[])  # a cut may part the domain
     return state.rebuilt(built, lambda rows: rows, None)

@@ -26,6 +26,8 @@ from .bend_tags import bend_onto
 from .clean import clean
 from .cut import cut_along
 from .fields import Fields
+from .geometry import facet_entries, format_point
+from .glue import glue
 from .locators import Locator, locate
 from .meshtags import as_meshtags
 from .raw import BadMesh, RawMesh
@@ -130,7 +132,9 @@ class Domain:
             comm: The ranks that share the mesh.
             **fields: Arrays with a number, vector or matrix for each block, for `domain.fields`.
         """
-        return cls._of(adopt_raw(comm, lambda: grid.from_grid(axes, active, fields), "The grid"))
+        state = adopt_raw(comm, lambda: grid.from_grid(axes, active, fields), "The grid")
+        frame = np.array([np.ptp(np.asarray(axis, float)) for axis in axes if comm.rank == 0])
+        return cls._of(replace(state, frame=comm.bcast(frame)))
 
     @classmethod
     def from_gmsh(
@@ -184,6 +188,10 @@ class Domain:
         for tags in (state.cell_tags, state.facet_tags):
             if tags.numbers:
                 text += f"; {tags.kind} tags {', '.join(map(tags.describe, tags.numbers))}"
+        if periods := state.mesh.periods:
+            text += (
+                f"; periods {', '.join(map(format_point, periods.vectors[:, : state.mesh.dim]))}"
+            )
         if state.fields:
             text += f"; fields {', '.join(map(repr, state.fields))}"
         return f"<Domain: {text}>"
@@ -192,7 +200,7 @@ class Domain:
     def mesh(self) -> Mesh:
         """The mesh, with ghosts: the given one, unless that was split, flattened or had none.
 
-        After `bend` its cells are curved.
+        After `bend` its cells are curved. After `make_periodic` its function spaces are periodic.
         """
         return (self._state.host or self._state.mesh).mesh
 
@@ -331,7 +339,20 @@ class Domain:
         """
         return self._of(cut_along(state_of(as_domain(self)), tags))
 
+    def make_periodic(self, *periods: npt.ArrayLike) -> Self:
+        """Return the domain as one cell of a periodic medium, with its opposite sides glued.
+
+        The glued facets become interior, with the tags of both sides. The rest of the boundary
+        takes conditions as before. Edges that span nearly half a period or more are split first.
+
+        Args:
+            *periods: A vector for each periodic direction, from one side to the opposite one.
+        """
+        return self._of(glue(state_of(as_domain(self)), periods))
+
     def _checked(self, *projections: Mapping[Any, Projection]) -> dict[Tag, Projection]:
+        if self._state.mesh.periods:
+            raise ValueError("A periodic domain cannot be curved. Call bend before make_periodic.")
         given = {tag: projection for some in projections for tag, projection in some.items()}
         for tag, projection in given.items():
             self._state.facet_tags.select(tag)
@@ -341,17 +362,18 @@ class Domain:
 
     def _tag_slots(self, slots: np.ndarray, what: str, locators: Mapping[str, Locator]) -> Self:
         mesh, tags = self._state.mesh, self._state.facet_tags
-        vertices = mesh.facet_vertices(slots)
-        is_used = np.zeros(mesh.num_vertices, bool)
-        is_used[vertices] = True
-        x = mesh.geometry.x
+        nodes, x = facet_entries(mesh.geometry.nodes, slots), mesh.geometry.x
+        is_used = np.zeros(len(x), bool)
+        is_used[nodes] = True
         if bend := self._state.bend:
             x = x.copy()
-            x[mesh.cells[bend.is_bent]] = bend.through(bend.is_bent, np.eye(mesh.dim + 1))
+            x[mesh.geometry.nodes[bend.is_bent]] = bend.through(bend.is_bent, np.eye(mesh.dim + 1))
         for name, locator in locators.items():
-            found, members = np.zeros(mesh.num_vertices, bool), np.zeros(mesh.cells.size, bool)
+            found, members = np.zeros(len(x), bool), np.zeros(mesh.cells.size, bool)
             found[is_used] = locate(mesh.comm, name, locator, x[is_used])
-            members[slots] = found[vertices].all(axis=1)
+            members[slots] = found[nodes].all(axis=1)
+            if mesh.periods:  # either image of a facet will do
+                members = mesh.on_both_sides(members).any(axis=2)
             if not anywhere(mesh.comm, members):
                 raise ValueError(
                     f"The locator of {name!r} selects no {what}. It must be true at all "

@@ -183,6 +183,12 @@ class Geometry(Simplices):
         # The far side of a ghost cell looks like boundary, so the cell's owner decides.
         self.boundary = np.flatnonzero(with_ghosts(alone.take(self.cell_facets[:owned])))
 
+    def is_glued(self) -> np.ndarray:
+        """Whether the two slots of each facet lie in different places: whole periods apart."""
+        first = self.facet_slots - self.facet_slots % (self.dim + 1)
+        nodes = self.nodes.take(first + (first == self.facet_slots))  # at the facet's first corner
+        return nodes[:, 0] != nodes[:, 1]
+
     def is_boundary(self) -> np.ndarray:
         """Whether each local facet of each cell lies on the boundary."""
         mask = np.zeros(self.nodes.size, bool)

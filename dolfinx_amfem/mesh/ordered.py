@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_amfem.core.compat import cell_nodes
 from dolfinx_amfem.core.exchange import Directory, Lookup
 from dolfinx_amfem.core.parallel import global_indices
 
-from .geometry import Geometry, facet_entries
+from .geometry import Cells, Geometry, facet_entries
+from .periods import Images, Periods
 
 
 class OrderedMesh:
@@ -24,14 +24,25 @@ class OrderedMesh:
         mesh: The DOLFINx mesh.
         shared: For each vertex, whether an owned cell of another rank has it too.
         neighbours: The ranks that share a vertex with this one.
+        x: The position of each vertex; with `periods`, that of one of its images.
+        periods: Those by which the sides are glued, if they are.
         cells: The vertices of each cell. For their positions, ask `geometry`.
     """
 
-    def __init__(self, mesh: Mesh, shared: np.ndarray, neighbours: np.ndarray) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        shared: np.ndarray,
+        neighbours: np.ndarray,
+        x: np.ndarray,
+        periods: Periods | None,
+    ) -> None:
         topology = mesh.topology
         self.mesh, self.comm, self.dim = mesh, mesh.comm, topology.dim
         self.shared, self.neighbours = shared, neighbours
-        self.cells, self.num_vertices = cell_nodes(mesh), len(mesh.geometry.x)
+        self.x, self.periods = x if periods else mesh.geometry.x, periods
+        self.cells = topology.connectivity(self.dim, 0).array.reshape(-1, self.dim + 1)
+        self.num_vertices = len(x)
         self.cell_map, self.vertex_map = topology.index_map(self.dim), topology.index_map(0)
         self.num_owned = self.cell_map.size_local
         self._ghost_cells = Lookup(self.comm, self.num_owned, self.cell_map.ghosts)
@@ -69,6 +80,23 @@ class OrderedMesh:
     def edge_vertices(self) -> np.ndarray:
         """The two vertices of each edge. Call `cell_edges` first."""
         return self.mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
+
+    def edge_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two nodes for each edge, and their positions, which all ranks agree on."""
+        vertices = self.edge_vertices()
+        if self.periods is None:
+            return vertices, self.x
+        nodes = np.arange(vertices.size, dtype=np.int32).reshape(-1, 2)
+        return nodes, self.periods.together(self.x[vertices]).reshape(-1, 3)
+
+    def images(self, cells: Cells) -> Images | None:
+        """What `build` needs to put new cells where these lie, if the mesh is periodic."""
+        return Images(self.periods, self.geometry.midpoints(cells)) if self.periods else None
+
+    def on_both_sides(self, rows: np.ndarray) -> np.ndarray:
+        """From a value for each slot, the two of its facet: (cells, dim + 1, 2). Collective."""
+        slots = self.geometry.facet_slots[self.geometry.cell_facets[: self.num_owned]]
+        return self.with_ghosts(rows.take(slots))
 
     def is_owned(self, slots: np.ndarray) -> np.ndarray:
         """Whether each slot belongs to an owned cell."""

@@ -68,6 +68,7 @@ class State:
     parent_cell: np.ndarray | None = None
     assumptions: tuple[str, ...] = ()  # how the mesh may differ from the shape that the user gave
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # this rank's block, by origin
+    frame: np.ndarray | None = None  # the edges of a grid's box, inactive blocks included
     _components: list[np.ndarray] = field(default_factory=list)
 
     def components(self) -> np.ndarray:
@@ -149,5 +150,6 @@ class State:
             assumptions=self.assumptions,
             origins=inherit(self.origins),
             fields=self.fields,
+            frame=self.frame,
             _components=[carry(labels) for labels in self._components],
         )

@@ -12,7 +12,7 @@ from dolfinx.common import IndexMap
 from dolfinx_amfem.core.compat import assemble_mesh, index_map
 from dolfinx_amfem.core.parallel import anywhere
 
-from .build import coordinate_element
+from .build import coordinate_element, laid_open
 from .domain import Domain, domain_of, state_of
 from .ordered import OrderedMesh
 from .state import Host, State
@@ -35,10 +35,11 @@ class StoredDomain:
         self._rest: dict[str, Any] = {**vars(state), "mesh": None, "host": None}
         if state.bend:  # its cells are views of the mesh
             self._rest["bend"] = replace(state.bend, straight=state.bend.patches.simplices)
-        self._cells, self._x = mesh.cells.copy(), mesh.geometry.x.copy()
+        self._cells, self._x = mesh.cells.copy(), mesh.x.copy()
         self._maps = _layout(mesh.vertex_map), _layout(mesh.cell_map)
         self._original = np.array(mesh.mesh.topology.original_cell_index)
-        self._sharing = mesh.shared, mesh.neighbours
+        self._arguments = mesh.shared, mesh.neighbours, self._x, mesh.periods
+        self._images = mesh.images(slice(None))
 
     def restore(self) -> Domain:
         """The domain. Collective."""
@@ -51,9 +52,10 @@ class StoredDomain:
             mesh = assemble_mesh(
                 comm, element, self._cells, self._x, vertex_map, cell_map, self._original
             )
+            mesh = laid_open(mesh, self._images) if self._images else mesh
             self._mesh = weakref.ref(mesh)
             self._rest["lineage"] = self._rest["lineage"].with_twin(mesh)
-        members: dict[str, Any] = self._rest | {"mesh": OrderedMesh(mesh, *self._sharing)}
+        members: dict[str, Any] = self._rest | {"mesh": OrderedMesh(mesh, *self._arguments)}
         if bend := members["bend"]:
             members["bend"] = replace(bend, straight=members["mesh"].geometry)
         if self._host and (given := survivor(comm, self._host[0])) is not None:

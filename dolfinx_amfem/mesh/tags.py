@@ -82,6 +82,17 @@ class Tags:
         """The tags of an entity, for a message."""
         return "tag " + ", ".join(map(self.describe, self.sets[label])) if label else "no tag"
 
+    def united(self, comm: MPI.Intracomm, pairs: np.ndarray) -> Self:
+        """Give each entity the groups of both labels in its row of `pairs`. Collective."""
+        codes = pairs.min(axis=-1).astype(np.int64) * len(self.sets) + pairs.max(axis=-1)
+        used = np.unique(np.concatenate(comm.allgather(np.unique(codes))))
+        sets: dict[tuple[int, ...], int] = {(): 0}
+        relabel = np.zeros(len(used), np.int32)
+        for i, (low, high) in enumerate(zip(*np.divmod(used, len(self.sets)), strict=True)):
+            numbers = tuple(dict.fromkeys(self.sets[low] + self.sets[high]))
+            relabel[i] = sets.setdefault(numbers, len(sets))
+        return replace(self, labels=relabel[np.searchsorted(used, codes)], sets=tuple(sets))
+
     def with_group(self, comm: MPI.Intracomm, name: str, members: np.ndarray) -> Self:
         """Add a group, or replace the one of that name. Collective."""
         number = self.names.get(name, max([0, *self.numbers, *self.names.values()]) + 1)

@@ -8,7 +8,6 @@ from typing import Any, TypedDict
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.core.compat import cell_nodes
 from dolfinx_amfem.core.parallel import anywhere, global_indices, mix
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.lattices import patches
@@ -142,8 +141,11 @@ class View:
 
     def joints(self, weights: np.ndarray) -> np.ndarray:
         """In 2D, a number for each point. Neighbours share it, but not the two sides of a slit."""
-        nodes = global_indices(self._mesh.geometry.index_map())
-        keys = mix(nodes[:, None])[cell_nodes(self._mesh)[self._section.cells, :3]]
+        topology, cells = self._mesh.topology, self._section.cells
+        vertices = topology.connectivity(2, 0).array.reshape(-1, 3)[cells]
+        names = global_indices(topology.index_map(0))[vertices].ravel()
+        x = self._shape.straight.corners(cells).reshape(-1, 3)  # parts the sides of a periodic cell
+        keys = mix(np.column_stack([names, (x + 0.0).view(np.int64)])).reshape(-1, 3)
         whole = np.rint(weights * math.factorial(_DIVISIONS)).astype(np.uint64)
         return np.unique(self._gather((keys @ whole.T).ravel()), return_inverse=True)[1]
 

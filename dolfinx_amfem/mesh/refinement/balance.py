@@ -26,7 +26,10 @@ def rebalance(domain: Domain | Mesh) -> Domain:
         return domain
     num_vertices = old.vertex_map.size_local
     built, route = distribute(
-        old.comm, old.global_vertices[old.cells[:owned]], old.geometry.x[:num_vertices]
+        old.comm,
+        old.global_vertices[old.cells[:owned]],
+        old.x[:num_vertices],
+        images=old.images(slice(owned)),
     )
     if (ends := state.edge_ends) is not None:
         origins = Lookup(old.comm, num_vertices, built.vertices)

@@ -31,25 +31,25 @@ static inline int64_t maubach_key(int64_t colour, int64_t last)
  *
  * The descendants of a cell are those of Kuhn's simplex under the map that takes its orthonormal
  * path of edges to the cell's. So a short path through the ordered corners means good shapes. */
-void rate_colours(int64_t count, const int32_t* cells, const double* x, const int64_t* colours,
-                  int64_t colour, int64_t last, uint64_t* costs)
+void rate_colours(int64_t count, const int32_t* cells, const int32_t* nodes, const double* x,
+                  const int64_t* colours, int64_t colour, int64_t last, uint64_t* costs)
 {
   EACH(c, count) FOR(a, CORNERS) if (colours[cells[CORNERS * c + a]] == colour)
   {
     const int32_t* cell = cells + CORNERS * c;
-    int32_t others[D];
+    int others[D]; /* the other corners, in their order */
     FOR(b, CORNERS) if (b != a)
     {
       int place = 0;
       FOR(k, CORNERS) if (k != a)
         place += maubach_key(colours[cell[k]], last) < maubach_key(colours[cell[b]], last);
-      others[place] = cell[b];
+      others[place] = b;
     }
     uint64_t by_place[CORNERS];
     FOR(place, CORNERS)
     {
       int32_t path[CORNERS];
-      FOR(k, CORNERS) path[k] = k == place ? cell[a] : others[k - (k > place)];
+      FOR(k, CORNERS) path[k] = nodes[CORNERS * c + (k == place ? a : others[k - (k > place)])];
       double steps[D][D], squared = 0;
       FOR(k, D) FOR(i, D)
       {
@@ -65,8 +65,8 @@ void rate_colours(int64_t count, const int32_t* cells, const double* x, const in
       int place = 0, clash = 0;
       FOR(k, D)
       {
-        place += maubach_key(colours[others[k]], last) < maubach_key(trial, last);
-        clash |= colours[others[k]] == trial;
+        place += maubach_key(colours[cell[others[k]]], last) < maubach_key(trial, last);
+        clash |= colours[cell[others[k]]] == trial;
       }
       costs[(last + 1) * cell[a] + trial] += clash ? (uint64_t)1 << 52 : by_place[place];
     }

@@ -30,8 +30,7 @@ def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
 
     # Each vertex takes the first free colour: those with many cells first, else at random.
     valence = over_ranks(np.bincount(cells.ravel(), minlength=size).astype(np.uint64), np.add)
-    x = mesh.geometry.x
-    priorities = np.minimum(valence, 255) << np.uint64(56) | mix(x + 0.0) >> np.uint64(8)
+    priorities = np.minimum(valence, 255) << np.uint64(56) | mix(mesh.x + 0.0) >> np.uint64(8)
     colours = np.where(valence > 0, -1, 0)
     coloured = {"count": len(cells), "cells": cells, "colours": colours}
     while anywhere(mesh.comm, colours < 0):
@@ -45,7 +44,14 @@ def colour_vertices(mesh: OrderedMesh) -> tuple[np.ndarray, int]:
     # Vertices of one colour share no edge, so all can change at once to their best free colour.
     for colour in _SWEEPS * [*range(last + 1)]:
         costs = np.zeros((size, last + 1), np.uint64)
-        loops.rate_colours(x=x, colour=colour, last=last, costs=costs, **coloured)
+        loops.rate_colours(
+            nodes=mesh.geometry.nodes,
+            x=mesh.geometry.x,
+            colour=colour,
+            last=last,
+            costs=costs,
+            **coloured,
+        )
         movable = colours == colour
         colours[movable] = over_ranks(costs, np.add)[movable].argmin(axis=1)
     return colours, last

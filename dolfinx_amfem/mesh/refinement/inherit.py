@@ -17,15 +17,20 @@ def inherit(state: State, children: Subdivision) -> State:
     """The state of the children. Collective."""
     old = state.mesh
     num_old, edges = old.num_vertices, np.ascontiguousarray(children.edges)
-    x = np.concatenate([old.geometry.x, np.empty((len(edges), 3))])
-    mesh_loops(old.dim).append_midpoints(first=num_old, count=len(edges), edges=edges, x=x)
+    x = np.concatenate([old.x, np.empty((len(edges), 3))])
+    if old.periods:
+        old.periods.fill_midpoints(x, edges)
+    else:
+        mesh_loops(old.dim).append_midpoints(first=num_old, count=len(edges), edges=edges, x=x)
 
     candidates = np.flatnonzero(children.shared)
     ends = np.column_stack([candidates, candidates])
     is_new = candidates >= num_old
     ends[is_new] = edges[candidates[is_new] - num_old]
     keys, homes = np.sort(children.names[ends], axis=1), _homes(old, len(x), candidates, ends)
-    built = build(old.comm, children.cells, x, candidates, keys, homes)
+    built = build(
+        old.comm, children.cells, x, candidates, keys, homes, images=old.images(children.parents)
+    )
 
     mesh, bisection = built.mesh, None
     if children.gamma is not None:

@@ -2,7 +2,7 @@
 
 typedef struct
 {
-  const int32_t* vertices; /* two for each edge */
+  const int32_t* nodes; /* two for each edge */
   const int64_t* sizes;    /* rounded lengths */
   const double* x;
 } Edges;
@@ -12,7 +12,7 @@ static inline int is_longer(Edges edges, int64_t e, int64_t f)
 {
   if (edges.sizes[e] != edges.sizes[f])
     return edges.sizes[e] > edges.sizes[f];
-  const int32_t *a = edges.vertices + 2 * e, *b = edges.vertices + 2 * f;
+  const int32_t *a = edges.nodes + 2 * e, *b = edges.nodes + 2 * f;
   FOR(i, D)
   {
     const double first = edges.x[3 * (int64_t)a[0] + i] + edges.x[3 * (int64_t)a[1] + i];
@@ -31,27 +31,27 @@ static inline int64_t rounded(double squared)
   return (bits + (1 << 25)) >> 26;
 }
 
-void size_edges(int64_t count, const int32_t* vertices, const double* x, int64_t* sizes)
+void size_edges(int64_t count, const int32_t* nodes, const double* x, int64_t* sizes)
 {
-  EACH(e, count) sizes[e] = rounded(squared_length(x, vertices[2 * e], vertices[2 * e + 1], 0, 1));
+  EACH(e, count) sizes[e] = rounded(squared_length(x, nodes[2 * e], nodes[2 * e + 1], 0, 1));
 }
 
 /* Raise the size of each edge to what it is in the metric of each cell. */
-void size_edges_by_cell(int64_t count, const int32_t* cell_edges, const int32_t* vertices,
+void size_edges_by_cell(int64_t count, const int32_t* cell_edges, const int32_t* nodes,
                         const double* x, const double* metrics, int64_t* sizes)
 {
   EACH(c, count) FOR(k, PAIRS)
   {
     const int64_t e = cell_edges[PAIRS * c + k];
     const int64_t size = rounded(
-        squared_length(x, vertices[2 * e], vertices[2 * e + 1], metrics + c * D * D, D * D));
+        squared_length(x, nodes[2 * e], nodes[2 * e + 1], metrics + c * D * D, D * D));
     sizes[e] = size > sizes[e] ? size : sizes[e];
   }
 }
 
 /* Mark the edges of some cells that are at least `share` of the longest, in each cell's metric. */
 void mark_long_edges(int64_t count, const int64_t* cells, const int32_t* cell_edges,
-                     const int32_t* vertices, const double* x, const double* metrics, int64_t width,
+                     const int32_t* nodes, const double* x, const double* metrics, int64_t width,
                      double share, int32_t* marks)
 {
   EACH(i, count)
@@ -60,7 +60,7 @@ void mark_long_edges(int64_t count, const int64_t* cells, const int32_t* cell_ed
     double squared[PAIRS], longest = 0;
     FOR(k, PAIRS)
     {
-      const int32_t* end = vertices + 2 * (int64_t)edge[k];
+      const int32_t* end = nodes + 2 * (int64_t)edge[k];
       squared[k] = squared_length(x, end[0], end[1], metrics + width * cells[i], width);
       longest = squared[k] > longest ? squared[k] : longest;
     }
@@ -70,7 +70,7 @@ void mark_long_edges(int64_t count, const int64_t* cells, const int32_t* cell_ed
 
 /* Share out each cell's indicator among its edges, by the fourth power of their lengths in its
  * metric. Each edge has two `sums`: its shares, and the number of its cells. */
-void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* vertices,
+void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* nodes,
                        const double* x, const double* metrics, int64_t width,
                        const double* indicators, double* sums)
 {
@@ -80,7 +80,7 @@ void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* 
     double shares[PAIRS], whole = 0;
     FOR(k, PAIRS)
     {
-      const int32_t* end = vertices + 2 * (int64_t)edge[k];
+      const int32_t* end = nodes + 2 * (int64_t)edge[k];
       shares[k] = squared_length(x, end[0], end[1], metrics + width * c, width);
     }
     const double unit = 1 / shares[0]; /* keeps the squares within range */
@@ -93,9 +93,9 @@ void share_among_edges(int64_t count, const int32_t* cell_edges, const int32_t* 
 /* Mark the longest edge of every triangle that has a marked edge, until nothing changes.
  * `triangles` lists the local edges of the triangles of a cell. Returns the number of new marks. */
 int64_t close_marks(int64_t count, const int32_t* cell_edges, const int32_t* triangles,
-                    const int32_t* vertices, const int64_t* sizes, const double* x, int32_t* marks)
+                    const int32_t* nodes, const int64_t* sizes, const double* x, int32_t* marks)
 {
-  const Edges edges = {vertices, sizes, x};
+  const Edges edges = {nodes, sizes, x};
   int64_t added = 0, before = -1;
   for (int forward = 1; added > before; forward = !forward)
   {
@@ -125,11 +125,11 @@ int64_t close_marks(int64_t count, const int32_t* cell_edges, const int32_t* tri
 /* Write the children of all cells, and return their number. `ends` lists the corners of the local
  * edges, and `midpoints` the new vertex of each edge, or -1. */
 int64_t split_cells(int64_t count, const int32_t* cells, const int32_t* cell_edges,
-                    const int32_t* ends, const int32_t* vertices, const int64_t* sizes,
+                    const int32_t* ends, const int32_t* nodes, const int64_t* sizes,
                     const double* x, const int32_t* midpoints, int64_t only_halves,
                     int32_t* parents, int32_t* children, uint8_t* supports)
 {
-  const Edges edges = {vertices, sizes, x};
+  const Edges edges = {nodes, sizes, x};
   int64_t next = 0;
   EACH(c, count)
   {

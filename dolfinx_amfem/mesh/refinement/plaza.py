@@ -46,7 +46,8 @@ def split_edges(
         only_halves: Make all children by halving, and none by quartering, so that it can be undone.
     """
     loops, cell_edges = mesh_loops(mesh.dim), mesh.cell_edges()
-    edges = {"cell_edges": cell_edges, "vertices": mesh.edge_vertices(), "x": mesh.geometry.x}
+    nodes, x = mesh.edge_nodes()
+    edges = {"cell_edges": cell_edges, "nodes": nodes, "x": x}
     if metric is not None and metric.shape[1] > 1:
         # With determinant 1, neighbours of unlike permeability measure an edge alike.
         metric = metric[: mesh.num_owned] / invert(metric[: mesh.num_owned])[1][:, None]
@@ -86,14 +87,15 @@ def split_cells(
     parents = np.empty(room, np.int32)
     cells = np.empty((room, mesh.dim + 1), np.int32)
     supports = np.empty(cells.shape, np.uint8)
+    nodes, x = mesh.edge_nodes()
     count = mesh_loops(mesh.dim).split_cells(
         count=owned,
         cells=mesh.cells,
         cell_edges=cell_edges,
         ends=corners_of_edges(mesh.dim),
-        vertices=vertices,
+        nodes=nodes,
         sizes=sizes,
-        x=mesh.geometry.x,
+        x=x,
         midpoints=midpoints,
         only_halves=only_halves,
         parents=parents,
@@ -120,10 +122,10 @@ def _worth_splitting(
 
 def _sizes(mesh: OrderedMesh, edges: dict[str, Any], metric: np.ndarray | None) -> np.ndarray:
     """A length for each edge that all cells and ranks agree on: the largest of the cells'."""
-    loops, vertices = mesh_loops(mesh.dim), edges["vertices"]
+    loops, vertices = mesh_loops(mesh.dim), mesh.edge_vertices()
     sizes = np.zeros(len(vertices), np.int64)
     if metric is None or metric.shape[1] == 1:
-        loops.size_edges(count=len(vertices), vertices=vertices, x=edges["x"], sizes=sizes)
+        loops.size_edges(count=len(vertices), nodes=edges["nodes"], x=edges["x"], sizes=sizes)
         return sizes
     loops.size_edges_by_cell(count=mesh.num_owned, metrics=metric, sizes=sizes, **edges)
     shared = np.flatnonzero(mesh.shared[vertices[:, 0]] & mesh.shared[vertices[:, 1]])

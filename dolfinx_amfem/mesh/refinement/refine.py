@@ -70,7 +70,8 @@ def refine(
 
 def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:
     """The children, not yet a mesh, if `rule` refines the cells `marked` of `state`. Collective."""
-    if rule.method == "plaza":
+    # DOLFINx would put the midpoints of a glued mesh in the wrong places. Its rule is plaza's.
+    if rule.method == "plaza" or (rule.method == "dolfinx" and state.mesh.periods):
         return split_edges(state.mesh, marked, rule.metric, rule.indicators)
     if rule.method == "dolfinx":
         return refine_with_dolfinx(state, marked)

@@ -22,6 +22,7 @@ from dolfinx_amfem.problems.poisson.elements import Elements
 from dolfinx_amfem.problems.poisson.problem import MixedPoisson
 
 from .problem import HodgeLaplacian
+from .topology import refuse_periods
 
 _H_DIV, _H_CURL = ("RT", "BDM"), {"N1E": "trimmed", "N2E": "full"}
 
@@ -52,6 +53,7 @@ def harmonic_fluxes(
     """
     problem, domain = MixedPoisson(family=family, degree=degree), as_domain(domain)
     state, mesh = state_of(domain), state_of(domain).mesh
+    refuse_periods(state)
     components = state.components()
     slots = mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
     boundaries = label_boundaries(mesh, components)

@@ -38,9 +38,19 @@ class Betti(NamedTuple):
     is_exact: bool
 
 
+def refuse_periods(state: State) -> None:
+    """The Betti numbers and the solvers here are those of a body in space, and not on a torus."""
+    if state.mesh.periods:
+        raise ValueError(
+            "This problem cannot be solved on a periodic domain; only MixedPoisson and "
+            "CustomProblem can. Give the domain as it was before make_periodic."
+        )
+
+
 def layout_of(state: State, essential: Essential) -> Layout:
     """Divide the boundary, and measure the bodies. Collective."""
     mesh = state.mesh
+    refuse_periods(state)
     slots = mesh.geometry.boundary[mesh.is_owned(mesh.geometry.boundary)]
     chosen = np.full(len(slots), essential is True)
     for tag in () if isinstance(essential, bool) else essential:

@@ -25,6 +25,10 @@ def axis_slots(state: State) -> np.ndarray:
     mesh, geometry = state.mesh, state.mesh.geometry
     if mesh.dim != 2:
         raise ValueError("axisymmetric=True needs a 2D domain in (r, z). Give the body's section.")
+    if mesh.periods and mesh.periods.vectors[:, 0].any():
+        raise ValueError(
+            "A body of revolution can be periodic only along its axis. Give (0, length)."
+        )
     slots, points = geometry.boundary, np.linspace(0, 1, 9)[:, None]
     radii = Pullback(state).positions(slots, points)[..., 0]
     nil = _NIL * largest(mesh.comm, radii)

@@ -15,6 +15,7 @@ from dolfinx_amfem.fem.reference import quadrature
 from dolfinx_amfem.fem.tabulated import Missed, Tabulated
 from dolfinx_amfem.mesh.components import connect
 from dolfinx_amfem.mesh.geometry import corners_of_facets
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .load import Load
 from .system import System
@@ -24,6 +25,7 @@ _OF_RADIUS, _OF_CELL = {2: 1 / 32, 3: 1 / 5}, {2: 0.2, 3: 0.6}
 
 type _Place = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Where barycentric points of some cells of a list lie, if their ball is the unit ball."""
+_WIDEST = 5  # the most periods that a radius may span
 
 
 class _Leaves(NamedTuple):
@@ -55,8 +57,10 @@ class Pairs(NamedTuple):
 def cells_in_balls(system: System, centres: np.ndarray, radii: np.ndarray) -> Pairs:
     """The pairs for balls with these centres (balls, 3) and radii. Collective."""
     mesh, bend = system.mesh, system.state.bend
-    balls, cells = _candidates(system, centres, radii)
-    x = (mesh.geometry.corners(cells) - centres[balls, None]) / radii[balls, None, None]
+    originals, images = with_images(mesh, centres, radii)
+    near, cells = _candidates(system, images, radii)
+    balls = originals[near]
+    x = (mesh.geometry.corners(cells) - images[near, None]) / radii[balls, None, None]
 
     def place(owners: np.ndarray, weights: np.ndarray) -> np.ndarray:
         at = weights @ x[owners, :, : mesh.dim]
@@ -80,6 +84,24 @@ def cells_in_balls(system: System, centres: np.ndarray, radii: np.ndarray) -> Pa
     else:
         x = x[is_met]
     return pairs.chosen(_is_reached(system, pairs, x, centres, radii))
+
+
+def with_images(
+    mesh: OrderedMesh, centres: np.ndarray, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The balls, and in a periodic medium those of other cells that may reach in. Collective.
+
+    Returns:
+        For each, the index of the given ball and its own centre.
+    """
+    if (periods := mesh.periods) is None:
+        return np.arange(len(centres)), centres
+    widths = np.linalg.norm(periods.coordinates(np.eye(3)), axis=0) * radii.max(initial=0)
+    if widths.max() > _WIDEST:
+        raise ValueError(f"A ball reaches over more than {_WIDEST} periods. Give a smaller radius.")
+    turns = periods.within(periods.extents + widths + 0.5)
+    images = periods.moved(centres[:, None], turns).reshape(-1, 3)
+    return np.arange(len(centres)).repeat(len(turns)), images
 
 
 def add_balls(

@@ -37,7 +37,8 @@ def strongest(system: System, labels: np.ndarray, merits: np.ndarray) -> np.ndar
 
 def find_floating(system: System) -> np.ndarray | None:
     """The attribute `floating` of a system."""
-    if not anywhere(system.mesh.comm, ~system.is_given & ~system.is_open):
+    is_anchored = not anywhere(system.mesh.comm, ~system.is_given & ~system.is_open)
+    if is_anchored and not system.mesh.periods:  # a periodic component may have no boundary
         return None
     components = connected_cells(system)
     if not (is_floating := strongest(system, components, system.anchors) == 0).any():
