@@ -25,6 +25,8 @@ from .problems.poisson.estimators.residual import Estimate
 from .problems.poisson.goals.conductances import Conductances
 from .problems.poisson.goals.flow_rate import flow_rate_bounds
 from .problems.poisson.goals.functionals import FlowRate, MeanPotential
+from .problems.poisson.goals.point import PotentialAt
+from .problems.poisson.goals.sensitivity import sensitivity
 from .problems.poisson.problem import MixedPoisson
 from .problems.poisson.solution import Solution
 
@@ -40,6 +42,7 @@ __all__ = [
     "HodgeLaplacian",
     "MeanPotential",
     "MixedPoisson",
+    "PotentialAt",
     "Result",
     "Solution",
     "adapt",
@@ -55,6 +58,7 @@ __all__ = [
     "read_domain",
     "rebalance",
     "refine",
+    "sensitivity",
     "solve",
     "transfer",
     "write",

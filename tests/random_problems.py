@@ -8,6 +8,7 @@ For a long run: python tests/random_problems.py FIRST_SEED LAST_SEED
 
 import sys
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -17,7 +18,7 @@ import numpy as np
 from support import create_mesh, random_arrays
 
 import dolfinx_amfem as amfem
-from dolfinx_amfem import FlowRate, MeanPotential, MixedPoisson
+from dolfinx_amfem import FlowRate, MeanPotential, MixedPoisson, PotentialAt
 from dolfinx_amfem.fem.survey import FINEST
 
 SIDES = {"west": (0, 0), "east": (0, 1), "south": (1, 0), "north": (1, 1)}
@@ -181,9 +182,49 @@ def check(seed, comm=MPI.COMM_WORLD):
     return (upper - lower).min() / (upper - lower).max()
 
 
+def check_inside(seed, comm=MPI.COMM_WORLD):
+    """The same for the flow between the halves, a ball, and points in a half that is made plain."""
+    case = Case(seed)
+    given, unit = case.problem, np.full(case.dim, 0.25)
+    only_right = {
+        name: {"right": data.get("right", data.get("left"))}
+        for name in ("source", "reaction")
+        if isinstance(data := getattr(given, name), Mapping)
+    }
+    matrix = case.pick(np.eye(case.dim), np.eye(case.dim), np.eye(case.dim) + 3)
+    problem = replace(
+        given,
+        permeability={**given.permeability, "left": case.k * case.number(True) * matrix},
+        body_force=None if callable(given.body_force) else given.body_force,
+        point_sources=[(at, rate, radius / 100) for at, rate, radius in given.point_sources],
+        **only_right,
+    )
+    points = case.origin + case.size * [unit, case.rng.uniform(0.05, 0.45, case.dim)]
+    goals = [FlowRate("middle", np.eye(case.dim)[0]), *map(PotentialAt, points)]
+    goals.append(PotentialAt(case.origin + 2 * case.size * unit, case.size[-1] / 3))
+    found = []
+    with warnings.catch_warnings(), patch.dict(FINEST, {2: 1 / 200, 3: 1 / 30}):
+        warnings.simplefilter("ignore")
+        for degree, n, ranks in ((1, 4, comm), (2, 2, MPI.COMM_SELF)):
+            domain = case.domain(n, ranks).tag_facets(
+                middle=lambda x: abs(case.unit(x)[0] - 0.5) < 1e-6
+            )
+            options = {
+                "goal": goals,
+                "max_dofs": 3_000 * degree,
+                "max_levels": 16,
+                "verbose": False,
+            }
+            for level in amfem.levels(replace(problem, degree=degree), domain, **options):
+                found.append([(bracket.lower, bracket.upper) for bracket in level.goals])
+    lower, upper = np.transpose(found)
+    assert (lower.max(axis=1) <= upper.min(axis=1)).all(), (seed, goals, found)
+    return ((upper - lower).min(axis=1) / (upper - lower).max(axis=1)).max()
+
+
 if __name__ == "__main__":
     for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
         try:
-            print(seed, f"{check(seed):.1e}", flush=True)
+            print(seed, f"{check(seed):.1e} {check_inside(seed):.1e}", flush=True)
         except Exception as error:
             print(seed, "FAILED", repr(error), flush=True)

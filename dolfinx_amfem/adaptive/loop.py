@@ -127,6 +127,7 @@ def levels[S: AnySolution](
     plain = Planner(settings, steps, choose_marking(marking, steps.markings()), rule)
     planner = with_policies(plain, is_dorfler=marking == "dorfler")
     domain, store = as_domain(domain), None
+    steps.begin(domain)
     if checkpoint is not None:
         store = Checkpoint(checkpoint, domain, steps.fingerprint(domain) | {"estimator": estimator})
     journal = Journal(store, verbose and domain.mesh.comm.rank == 0)

@@ -89,6 +89,10 @@ class Steps[S: AnySolution](Protocol):
         """What a checkpoint knows the problem by, on the initial mesh; see io/fingerprint.py."""
         ...
 
+    def begin(self, initial: Domain) -> None:
+        """Note the user's domain, which a checkpoint may have refined already. Collective."""
+        return
+
     def is_exact(self, solution: S) -> bool:
         """Whether `solve` made no use of the accuracy that it was offered."""
         return True

@@ -78,8 +78,13 @@ def make_room(comm: MPI.Intracomm) -> None:
         while oldest and not has_spare(comm, 2 * _RESERVE):
             for number in oldest[:_AT_ONCE]:
                 del _awake[number]
-                _store(holders[number], comm)
+                _store(holders[number])
             del oldest[:_AT_ONCE]
+
+
+def stored(domain: Domain) -> StoredDomain:
+    """A way to a domain that holds none of its communicators. Collective."""
+    return StoredDomain(domain, _lasting(domain.mesh.comm))
 
 
 class _StoredFunction:
@@ -95,19 +100,19 @@ class _StoredFunction:
         return function
 
 
-def _store(holder: Any, comm: MPI.Intracomm) -> None:
+def _store(holder: Any) -> None:
     attributes, domain = vars(holder), vars(holder)[_HOME]
     if domain not in _stored_domains:
-        _stored_domains[domain] = StoredDomain(domain, _lasting(comm))
+        _stored_domains[domain] = stored(domain)
 
-    def stored(item: Any) -> Any:
+    def shelved(item: Any) -> Any:
         if isinstance(item, fem.Function) and item.function_space.mesh is domain.mesh:
             return item if item.ufl_element().is_quadrature else _StoredFunction(item, domain)
         return _stored_domains[domain] if item is domain else item
 
     names = {_HOME, *_lazy_fields(holder)} - {"problem"}  # the user's own object stays as it is
     given = {name: value for name, value in attributes.items() if name in names}
-    changed = {n: new for n, old in given.items() if (new := _mapped(old, stored)) is not old}
+    changed = {n: new for n, old in given.items() if (new := _mapped(old, shelved)) is not old}
     attributes[_STORED] = changed
     for name in changed:
         del attributes[name]

@@ -36,7 +36,7 @@ def values_in_cells(
         )
     if np.dtype(function.dtype).kind == "c":
         raise TypeError(f"The Function {function.name!r} is complex. Give real values.")
-    rows, reference = own_rows(function)[cells], element.basix_element
+    rows, reference = own_rows(function, cells), element.basix_element
     if len(cells) == 0:
         return np.empty(shape)
     flat = _on_reference_cell(reference, rows.reshape(len(cells), reference.dim, -1), weights)

@@ -11,9 +11,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_amfem.mesh.domain import Domain, space_of, state_of
+from dolfinx_amfem.mesh.geometry import Cells
 
 from .reference import barycentric, element
 
+_ALL = slice(None)
 _blanks: WeakKeyDictionary[Domain, dict[Any, fem.Function]] = WeakKeyDictionary()
 
 
@@ -58,10 +60,10 @@ def as_rows(domain: Domain, function: fem.Function) -> np.ndarray:
     return state.mesh.with_ghosts(rows)
 
 
-def own_rows(function: fem.Function) -> np.ndarray:
-    """The coefficients on the owned cells, in the mesh's own order of corners. Collective."""
+def own_rows(function: fem.Function, cells: Cells = _ALL) -> np.ndarray:
+    """The coefficients on owned cells, in the mesh's own order of corners. Collective."""
     space = function.function_space
-    return _transformed(space, "Tt_apply", function.x.array[_owned_dofs(space)])
+    return _transformed(space, "Tt_apply", function.x.array[_owned_dofs(space, cells)], cells)
 
 
 def owned_values(function: fem.Function) -> np.ndarray:
@@ -87,15 +89,17 @@ def root_of_sum(domain: Domain, squares: np.ndarray) -> float:
     return result
 
 
-def _owned_dofs(space: fem.FunctionSpace) -> np.ndarray:
+def _owned_dofs(space: fem.FunctionSpace, cells: Cells = _ALL) -> np.ndarray:
     topology, size = space.mesh.topology, space.dofmap.bs
-    nodes = space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    nodes = space.dofmap.list[: topology.index_map(topology.dim).size_local][cells]
     if size == 1:
         return nodes
     return (size * nodes[..., None] + np.arange(size)).reshape(len(nodes), size * nodes.shape[1])
 
 
-def _transformed(space: fem.FunctionSpace, transformation: str, rows: np.ndarray) -> np.ndarray:
+def _transformed(
+    space: fem.FunctionSpace, transformation: str, rows: np.ndarray, cells: Cells = _ALL
+) -> np.ndarray:
     """Apply one of DOLFINx's transformations of degrees of freedom, perhaps in place."""
     if not space.element.needs_dof_transformations:
         return rows
@@ -106,9 +110,12 @@ def _transformed(space: fem.FunctionSpace, transformation: str, rows: np.ndarray
     if element.is_mixed:
         parts = np.split(rows, np.cumsum([part.dim for part in element.sub_elements[:-1]]), axis=1)
         return np.hstack(
-            [_transformed(space.sub(i), transformation, p.copy()) for i, p in enumerate(parts)]
+            [
+                _transformed(space.sub(i), transformation, p.copy(), cells)
+                for i, p in enumerate(parts)
+            ]
         )
-    orientations = space.mesh.topology.get_cell_permutation_info()[: len(rows)]
+    orientations = space.mesh.topology.get_cell_permutation_info()[cells][: len(rows)]
     getattr(space.element, transformation)(rows.reshape(-1), orientations, element.block_size)
     return rows
 

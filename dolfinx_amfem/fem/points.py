@@ -1,6 +1,7 @@
 """The values of fields at points that a user names."""
 
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import numpy.typing as npt
@@ -11,11 +12,15 @@ from dolfinx_amfem.core.parallel import anywhere, collective, total
 from dolfinx_amfem.mesh.bend_host import shape_of
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import format_point
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .evaluation import values_in_cells
 from .polynomials import Polynomials
 from .preimages import in_patches, in_slivers
 from .reference import basis, element
+
+# A tree of all cells costs about so many searches without one. After those it is built and kept.
+_FEW = 10
 
 
 def values_at(
@@ -75,14 +80,15 @@ def locate(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     """
     state = state_of(domain)
     mesh, comm = state.mesh.mesh, state.mesh.comm
-    low, high = state.mesh.geometry.box(comm)
-    blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
-    found, cells = _in_straight_cells(mesh, x, blur)
+    if domain not in _SEARCHES:
+        _SEARCHES[domain] = _Search(state.mesh)
+    search = _SEARCHES[domain]
+    (found, cells), blur = search.pairs(mesh, x), search.blur
     more = found[:0], cells[:0], x[:0]
     if bend := state.bend:
         found, cells = found[~bend.is_bent[cells]], cells[~bend.is_bent[cells]]
         points, roots, straight = in_patches(bend, x, blur.max())
-        pairs, holders = _in_straight_cells(mesh, straight, blur)
+        pairs, holders = search.pairs(mesh, straight)
         pairs, holders = np.array([pairs, holders])[:, bend.roots[holders] == roots[pairs]]
         more = points[pairs], holders, straight[pairs]
     elif state.projections:
@@ -93,24 +99,42 @@ def locate(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     return np.append(found, more[0]), np.append(cells, more[1]), np.vstack([x[found], more[2]])
 
 
-def _in_straight_cells(
-    mesh: Mesh, x: np.ndarray, blur: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of a point and an owned cell that holds it, give or take `blur` on each axis."""
-    dim, simplices = mesh.topology.dim, shape_of(mesh).straight
-    # A tree of all cells is costly, so leave out the cells wholly to one side of the points' box.
-    below = simplices.x < x.min(axis=0, initial=np.inf) - blur
-    beyond = simplices.x > x.max(axis=0, initial=-np.inf) + blur
-    sides = np.packbits(np.hstack([below, beyond]), axis=1)[:, 0]
-    near = np.flatnonzero(np.bitwise_and.reduce(sides[simplices.nodes.T]) == 0)
-    if len(near) == 0:
-        return near, near
-    tree = geometry.bb_tree(mesh, dim, padding=blur.max(), entities=near.astype(np.int32))
-    boxes = geometry.compute_collisions_points(tree, x)
-    found, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
-    weights, gradients = simplices.barycentric(cells, x[found])
-    is_inside = (weights >= -np.abs(gradients) @ blur[:dim]).all(axis=1)
-    return found[is_inside], cells[is_inside]
+class _Search:
+    """Finds the straight cells of one domain that hold points. It holds no mesh.
+
+    Attributes:
+        blur: On each axis, by how much a point may miss its cell.
+    """
+
+    def __init__(self, mesh: OrderedMesh) -> None:
+        low, high = mesh.geometry.box(mesh.comm)
+        self.blur = 1e-12 * (high - low) + 4 * np.spacing(np.maximum(-low, high))
+        self._tree: geometry.BoundingBoxTree | None = None
+        self._searches = 0
+
+    def pairs(self, mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of a point and an owned cell that holds it."""
+        dim, simplices, blur = mesh.topology.dim, shape_of(mesh).straight, self.blur
+        self._searches += 1
+        if (tree := self._tree) is None:
+            near = np.arange(len(simplices.nodes))
+            if self._searches <= _FEW:  # leave out the cells wholly to one side of the points' box
+                below = simplices.x < x.min(axis=0, initial=np.inf) - blur
+                beyond = simplices.x > x.max(axis=0, initial=-np.inf) + blur
+                sides = np.packbits(np.hstack([below, beyond]), axis=1)[:, 0]
+                near = near[np.bitwise_and.reduce(sides[simplices.nodes.T]) == 0]
+            if len(near) == 0:
+                return near, near
+            tree = geometry.bb_tree(mesh, dim, padding=blur.max(), entities=near.astype(np.int32))
+            self._tree = tree if len(near) == len(simplices.nodes) else None
+        boxes = geometry.compute_collisions_points(tree, x)
+        found, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
+        weights, gradients = simplices.barycentric(cells, x[found])
+        is_inside = (weights >= -np.abs(gradients) @ blur[:dim]).all(axis=1)
+        return found[is_inside], cells[is_inside]
+
+
+_SEARCHES: WeakKeyDictionary[Domain, _Search] = WeakKeyDictionary()
 
 
 def _in_cells(field: fem.Function | Polynomials, cells: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -11,9 +11,13 @@ from .geometry import corners_of_facets
 from .ordered import OrderedMesh
 
 
-def label_components(mesh: OrderedMesh) -> np.ndarray:
-    """The component of each cell, numbered from 0 alike on all ranks. Collective."""
+def label_components(mesh: OrderedMesh, is_cut: np.ndarray | None = None) -> np.ndarray:
+    """The component of each cell, numbered from 0 alike on all ranks. Collective.
+
+    The facets for which `is_cut` holds join nothing.
+    """
     pairs = mesh.geometry.facet_slots // (mesh.dim + 1)
+    pairs = pairs if is_cut is None else pairs[~is_cut]
     inside = pairs[:, 1] < mesh.num_owned
     count, pieces = connect(mesh.num_owned, pairs[inside])
     pieces = mesh.with_ghosts(pieces + offset(mesh.comm, count))

@@ -1,10 +1,12 @@
 """Values at named points."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import ufl
 from bent import onto_sphere, ring, shell, straight_ring
-from dolfinx import fem
+from dolfinx import fem, geometry
 from support import COMM, box, create_mesh, random_arrays, random_function
 
 import dolfinx_amfem as amfem
@@ -113,3 +115,13 @@ def test_points_between_a_facet_and_its_declared_curve():
     np.testing.assert_allclose(values_at(domain, fields, rim)["y"], rim[:, 1], atol=1e-12)
     with pytest.raises(ValueError, match="outside"):
         values_at(domain, fields, 1.0001 * rim[2])
+
+
+def test_a_path_line_keeps_its_tree():
+    domain = amfem.Domain.from_grid([0, 1, 2, 3], [0, 1, 2])
+    problem = amfem.MixedPoisson(1, dirichlet={"xmin": 0}, neumann=0, degree=2)
+    solution, path = amfem.solve(problem, domain), np.linspace([0, 0], [3, 2], 31)
+    with patch.object(geometry, "bb_tree", wraps=geometry.bb_tree) as built:
+        fluxes = np.vstack([solution.flux_at(point) for point in path])
+    assert fluxes == pytest.approx((path - 3) * [1, 0], abs=1e-9)
+    assert built.call_count <= 11

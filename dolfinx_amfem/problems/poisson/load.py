@@ -18,6 +18,7 @@ class Doubts:
         inflow: How much more or less may enter.
         rest: The L² norm of a source of mean zero that may be missing.
         crossing: The same for a flux through its boundary facets; see `System.doubt_flows`.
+        ripple: The same for a source that is orthogonal to the polynomials of the potential s.
         drive: The energy norm by which the fields of a potential s may be off.
         excess: How much larger the squared distance between the solution and s may be.
         pairing: With that of a dual solution, √(pairing pairing*) bounds the error of their
@@ -27,6 +28,7 @@ class Doubts:
     inflow: np.ndarray
     rest: np.ndarray
     crossing: np.ndarray
+    ripple: np.ndarray
     drive: np.ndarray
     excess: np.ndarray
     pairing: np.ndarray
@@ -38,7 +40,8 @@ class Doubts:
 
     def scaled(self, factor: float | np.ndarray) -> Self:
         """New doubts, for a solution that is so many times as large."""
-        linear = (factor * part for part in (self.inflow, self.rest, self.crossing, self.drive))
+        parts = self.inflow, self.rest, self.crossing, self.ripple, self.drive
+        linear = (factor * part for part in parts)
         return type(self)(*linear, *(factor**2 * part for part in (self.excess, self.pairing)))
 
 

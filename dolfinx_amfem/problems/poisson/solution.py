@@ -9,17 +9,17 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_amfem.adaptive.shelf import shelvable
-from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.fields import as_function, as_rows
 from dolfinx_amfem.fem.points import values_at
 from dolfinx_amfem.fem.polynomials import Polynomials
 from dolfinx_amfem.fem.reference import element
-from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.tags import Tag
 
 from .axis import true_flux
 from .distance import Distance
 from .load import Discrete, Load
+from .sections import signed_slots
 from .solvers.effort import Effort
 from .solvers.operator import Operator
 from .system import System
@@ -86,26 +86,11 @@ class Solution:
             direction: A vector. Each facet counts along the normal that agrees with it, so the tag
                 may be a section inside the domain. Without it the flow is out of the boundary.
         """
-        state, elements = state_of(self.domain), self._system.elements
-        mesh, selected = state.mesh, state.facet_tags.select(tag)
-        slots = np.flatnonzero(selected[: mesh.num_owned])
-        is_inside = ~mesh.geometry.is_boundary().ravel()[slots]
-        rates = outflows_of(mesh, elements, slots, _solved_flux(self))
-        rates = rates @ traces(elements).of_one
-        if direction is None and anywhere(mesh.comm, is_inside):
-            raise ValueError(
-                f"The tag {tag!r} has interior facets, which have no outward side. Give a vector "
-                "as direction, along which the flow is to count."
-            )
-        if direction is not None:
-            agreement = mesh.geometry.normals(slots) @ _unit(direction, mesh.dim)
-            if anywhere(mesh.comm, np.abs(agreement) < 1e-9):
-                raise ValueError(
-                    f"A facet of {tag!r} is parallel to the direction, so neither of its normals "
-                    "agrees with it. Give a direction that crosses all of them."
-                )
-            rates *= np.sign(agreement) / (1 + is_inside)  # an interior facet has two slots
-        return mesh.comm.allreduce(float(rates.sum()))
+        system, (slots, signs) = self._system, signed_slots(self._system.state, tag, direction)
+        mesh, elements, is_owned = system.mesh, system.elements, system.mesh.is_owned(slots)
+        signs = signs / (2 - mesh.geometry.is_boundary().ravel()[slots])  # inside there are two
+        rates = outflows_of(mesh, elements, slots[is_owned], _solved_flux(self))
+        return mesh.comm.allreduce(float((rates @ traces(elements).of_one * signs[is_owned]).sum()))
 
     def potential_at(self, points: npt.ArrayLike) -> np.ndarray:
         """The post-processed potential at rows of points, the same on all ranks.
@@ -191,10 +176,3 @@ def discrete_of(solution: Solution) -> Discrete:
 def _solved_flux(solution: Solution) -> np.ndarray:
     rows = solution._ring_flux
     return as_rows(solution.domain, solution.flux) if rows is None else rows
-
-
-def _unit(direction: npt.ArrayLike, dim: int) -> np.ndarray:
-    vector = np.asarray(direction, float)
-    if vector.shape not in ((dim,), (3,)) or not 0 < np.linalg.norm(vector[:dim]) < np.inf:
-        raise ValueError(f"direction must be a vector of {dim} finite numbers that is not zero.")
-    return vector[:dim] / np.linalg.norm(vector[:dim])

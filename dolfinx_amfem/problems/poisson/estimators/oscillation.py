@@ -35,7 +35,7 @@ class Poincare:
 
     def of_doubts(self, doubts: Doubts) -> np.ndarray:
         """That of the sources of mean zero that may be missing."""
-        return self._reach * doubts.rest + self._plain * doubts.crossing
+        return self._reach * (doubts.rest + doubts.ripple) + self._plain * doubts.crossing
 
     def of_defect(self, norms: np.ndarray, on_facets: np.ndarray) -> np.ndarray:
         """That of a source with these norms, and a boundary flux with these values."""

@@ -22,7 +22,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_amfem.core.matrices import largest_eigenvalue_bounds
-from dolfinx_amfem.core.parallel import largest, total
+from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.fem.reference import basis
 from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircle, Hypercircles
 from dolfinx_amfem.problems.poisson.system import System, lagrange_of
@@ -151,9 +151,7 @@ def enclose(
 
     roundings = _shares_of_rounding(system, primal, dual)
     shares = roundings + _shares_of_the_error(system, first, second, limits)
-    shares += _shares_of_doubts(system, primal, dual, dual.heights)
-    # The weights of a mean sum to one, so an error in one place changes all the others.
-    shares += _shares_of_doubts(system, dual, primal, 2 * largest(comm, primal.heights))
+    shares += _shares_of_doubts(system, primal, dual) + _shares_of_doubts(system, dual, primal)
     shares += np.sqrt(first.doubts.pairing * second.doubts.pairing)[: len(shares)]
     of_sums = _ROUNDING * primal.s.shape[1] * size + 4 * np.spacing(abs(value))
     sums = [shares.sum(), roundings.sum(), primal.norms @ dual.norms]
@@ -202,16 +200,15 @@ def _shares_of_the_error(
     return shares
 
 
-def _shares_of_doubts(
-    system: System, one: Side, other: Side, heights: np.ndarray | float
-) -> np.ndarray:
-    """What the doubts of one problem do to J₀, where the other's potential has these heights.
+def _shares_of_doubts(system: System, one: Side, other: Side) -> np.ndarray:
+    """What the doubts of one problem do to J₀.
 
-    A missing inflow is weighted with that potential, and a source of mean zero with its distance
-    from a constant. A shift w of S leaves (W w, H*). A held potential also meets the outflows.
+    A missing inflow is weighted with the other's potential, a source of mean zero with its distance
+    from a constant, and a ripple not at all. A shift w of S leaves (W w, H*). A held potential also
+    meets the outflows.
     """
     doubts, g, owned = one.circle.doubts, one.load.potentials, slice(len(one.s))
-    shares = doubts.inflow[owned] * heights + doubts.drive[owned] * other.norms
+    shares = doubts.inflow[owned] * other.heights + doubts.drive[owned] * other.norms
     if (
         rest := ((doubts.rest + doubts.crossing) * np.sqrt(system.mesh.geometry.volumes))[owned]
     ).any():

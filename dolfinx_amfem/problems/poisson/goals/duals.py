@@ -20,6 +20,7 @@ from dolfinx_amfem.problems.poisson.solvers.effort import Hints
 from dolfinx_amfem.problems.poisson.solvers.operator import Operator
 
 from .bracket import Enclosure, Offset, Side, enclose
+from .ellipsoid import Core
 from .own_dual import as_multiple, enclose_alone
 
 
@@ -30,11 +31,15 @@ class Dual(NamedTuple):
         load: The load. It measures potentials from the datum.
         offset: What is to be added to that.
         is_potential: Whether the number is a potential, and not a flow.
+        problem: A load that gives the same number as the problem's, and is to stand for it.
+        cores: What weights stand for: a point in `load`, and then the wells in `problem`.
     """
 
     load: Load
     offset: Offset = Offset()
     is_potential: bool = False
+    problem: Load | None = None
+    cores: tuple[Core, ...] = ()
 
 
 class Duals:
@@ -50,7 +55,7 @@ class Duals:
 
     Attributes:
         solved: The solutions so far, in turn.
-        flux: That of the last dual problem that was held against the problem.
+        fluxes: Those that `against_problem` last held against each other. The problem's is None.
     """
 
     def __init__(
@@ -71,7 +76,8 @@ class Duals:
             operator.release()  # a repair is rare, and the bound needs the memory
         self._circles = Hypercircles(stack, operator, sharp)
         self.solved: list[Discrete] = []
-        self.flux: np.ndarray | None = None
+        self.fluxes: tuple[np.ndarray | None, np.ndarray] | None = None
+        self._stand_ins: dict[int, Side] = {}
 
     def solve(self, load: Load) -> Side:
         """A load's solution with its bounds."""
@@ -87,19 +93,24 @@ class Duals:
         """The number that a dual problem measures of the problem's solution."""
         if multiple := self._multiples[id(dual)]:
             enclosure = enclose_alone(self._circles, self._circle, dual.load, multiple)
-            self.flux = self._solution.flux / multiple.factor
+            self.fluxes = None, self._solution.flux / multiple.factor
         else:
-            second = self.solve(dual.load)
-            enclosure, self.flux = self.between(self._side, second), self.solved[-1].flux
+            first = self._stand_in(dual.problem) if dual.problem else self._side
+            enclosure, solution = self.between(first, self.solve(dual.load)), first.circle.fields[0]
+            self.fluxes = solution.flux if solution and dual.problem else None, self.solved[-1].flux
         return enclosure.shifted(self.system.mesh.comm, dual.offset)
 
-    @cached_property
-    def spread(self) -> float:
-        """The difference between the problem's highest and lowest potential."""
-        s = self._circle.fields.s
+    def spread(self, dual: Dual) -> float:
+        """The difference between the highest and the lowest potential that a dual measures of."""
+        s = self._stand_in(dual.problem).s if dual.problem else self._circle.fields.s
         assert s is not None
         ends = [s.max(initial=-np.inf), -s.min(initial=np.inf)]
         return float(total(self.system.mesh.comm, ends, MPI.MAX).sum())
+
+    def _stand_in(self, load: Load) -> Side:
+        if id(load) not in self._stand_ins:
+            self._stand_ins[id(load)] = self.solve(load)
+        return self._stand_ins[id(load)]
 
     @cached_property
     def _circle(self) -> Hypercircle:

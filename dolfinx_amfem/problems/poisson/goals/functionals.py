@@ -3,44 +3,68 @@
 from dataclasses import dataclass
 
 import numpy as np
+import numpy.typing as npt
 
+from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.mesh.tags import Tag, Tags
 from dolfinx_amfem.problems.poisson.axis import axis_slots
 from dolfinx_amfem.problems.poisson.floating import balanced
 from dolfinx_amfem.problems.poisson.jumps import find_jump
 from dolfinx_amfem.problems.poisson.load import Load
+from dolfinx_amfem.problems.poisson.sections import signed_slots
 from dolfinx_amfem.problems.poisson.system import System
 
 from .bracket import Offset
 from .duals import Dual
-from .goal import Goal, check_tag, on_boundary
+from .goal import Goal, check_tag, checked_vector, on_boundary
+from .section import balance_of, downstream_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FlowRate(Goal):
-    """The goal of the flow out through the part of the boundary that has a tag."""
+    """The goal of the flow through the facets that have a tag.
+
+    Attributes:
+        tag: A part of the boundary, or a section that parts the domain.
+        direction: A vector. Each facet counts along the normal that agrees with it. A section needs
+            one; without it the flow is out of the boundary.
+    """
 
     tag: Tag
+    direction: npt.ArrayLike | None = None
 
     def __post_init__(self) -> None:
         check_tag(self.tag)
+        if self.direction is not None:
+            object.__setattr__(self, "direction", checked_vector("direction", self.direction))
+
+    def __repr__(self) -> str:
+        along = "" if self.direction is None else f", direction={self.direction}"
+        return f"FlowRate(tag={self.tag!r}{along})"
 
     def _duals(self, system: System, load: Load) -> list[Dual]:
-        is_taken = on_boundary(system, self.tag, "Bounds need a tag of the boundary")
-        if (system.by_part(is_taken) * system.by_part(~is_taken)).any():
+        mesh, (slots, signs) = system.mesh, signed_slots(system.state, self.tag, self.direction)
+        weights = np.bincount(slots, signs, mesh.cells.size)[system.slots] * 1.0
+        dual, offset, is_inside = system.load(), Offset(), ~np.isin(slots, system.slots)
+        if anywhere(mesh.comm, is_inside):
+            is_taken = downstream_of(system, self.tag, slots[is_inside], signs[is_inside])
+            dual, offset = balance_of(system, load, is_taken)
+            weights += is_taken[system.cells]
+        on_parts = [system.by_part(weights == weight) > 0 for weight in (-1, 0, 1, 2)]
+        if (np.sum(on_parts, axis=0) > 1).any():
             raise ValueError(
-                f"{self.tag!r} has only some of the facets of a total flow, and the flow through "
-                "those has no bounds. Use a tag of all of them."
+                f"{self.tag!r} takes in only some of the facets of a total flow, and the flow "
+                "through those has no bounds. Use a tag of all of them."
             )
-        dual = system.load(potentials=system.on_boundary(is_taken))
+        dual.potentials = system.on_boundary(weights)
         if where := find_jump(system, dual):
             raise ValueError(
                 f"No bounds hold for the flow through {self.tag!r}: at {where} it touches other "
                 "Dirichlet boundary, and a flux of finite energy may carry any flow there. Take "
                 "all of that boundary, or put a Neumann boundary between the two."
             )
-        return [Dual(dual)]
+        return [Dual(dual, offset)]
 
 
 @dataclass(frozen=True)
@@ -114,6 +138,11 @@ def as_potential(system: System, load: Load, weights: Load) -> Dual:
     and the datum, which would count there once, does not count at all.
     """
     dual = system.doubted(balanced(system, weights, system.measure))
+    # The weights were scaled to that sum, so an error in one place changes all the others.
+    sizes = system.mesh.geometry.volumes * dual.source.largest()
+    sizes += system.by_cell(system.areas * dual.outflows.largest())
+    doubt = system.mesh.comm.allreduce(dual.doubts.inflow[: system.mesh.num_owned].sum())
+    dual.doubts.inflow += doubt * sizes
     gains = system.mesh.geometry.volumes * dual.source.means
     gain = gains[: system.mesh.num_owned].sum() - system.owned_areas @ dual.outflows.means
     gain = 1.0 if system.floating is None else system.mesh.comm.allreduce(float(gain))

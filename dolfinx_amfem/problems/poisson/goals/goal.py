@@ -1,8 +1,8 @@
 """What a goal is: the loads of its dual problems, and how their brackets make its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,18 +28,28 @@ class Goal:
         """Its dual problems, beside the problem's load. It raises if it has no bracket."""
         raise NotImplementedError
 
+    @classmethod
+    def _together(cls, goals: Sequence[Self], system: System, load: Load) -> list[list[Dual]]:
+        """Those of each of a run's goals of this class, which may share work."""
+        return [goal._duals(system, load) for goal in goals]
+
     def _bracket(self, solver: Duals, duals: list[Dual], count: Count) -> Bracket:
         """Solve them, and count each number. By default there is one, of the problem's solution."""
         enclosure = solver.against_problem(duals[0])
         scale = abs(enclosure.bracket.value)
         # A datum must not loosen the tolerance of a potential.
-        count(enclosure, min(scale, solver.spread) if duals[0].is_potential else scale)
+        count(enclosure, min(scale, solver.spread(duals[0])) if duals[0].is_potential else scale)
         return enclosure.bracket
 
 
-def duals_of(goal: Goal, system: System, load: Load) -> list[Dual]:
-    """The dual problems of a goal, for the problem's system and load. Collective."""
-    return goal._duals(system, load)
+def duals_of(goals: Sequence[Goal], system: System, load: Load) -> list[list[Dual]]:
+    """The dual problems of each goal, for the problem's system and load. Collective."""
+    kinds: list[type[Goal]] = list(dict.fromkeys(map(type, goals)))
+    found = {
+        kind: iter(kind._together([goal for goal in goals if type(goal) is kind], system, load))
+        for kind in kinds
+    }
+    return [next(found[type(goal)]) for goal in goals]
 
 
 def bracket_of(goal: Goal, solver: Duals, duals: list[Dual], count: Count) -> Bracket:
@@ -51,6 +61,18 @@ def check_tag(tag: Any) -> None:
     """Refuse what cannot be a tag."""
     if not isinstance(tag, str | Integral):
         raise TypeError(f"A goal takes the name or the number of a tag, not {tag!r}.")
+
+
+def checked_vector(name: str, given: Any) -> tuple[float, ...]:
+    """Two or three finite numbers."""
+    advice = f"{name} must have 2 or 3 finite numbers, not {given!r}."
+    try:
+        vector = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(advice) from error
+    if vector.shape not in ((2,), (3,)) or not np.isfinite(vector).all():
+        raise ValueError(advice)
+    return tuple(vector.tolist())
 
 
 def on_boundary(system: System, tag: Tag, remedy: str) -> np.ndarray:

@@ -4,15 +4,17 @@ import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.adaptive.settings import Settings
-from dolfinx_amfem.adaptive.shelf import shelvable
+from dolfinx_amfem.adaptive.shelf import shelvable, stored
 from dolfinx_amfem.fem.fields import cellwise
-from dolfinx_amfem.mesh.domain import Domain
+from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.mesh.stored import StoredDomain
 from dolfinx_amfem.problems.poisson.estimators.guaranteed import assumptions_of
 from dolfinx_amfem.problems.poisson.load import Discrete, Load
 from dolfinx_amfem.problems.poisson.solution import Solution, as_solution
@@ -22,8 +24,25 @@ from dolfinx_amfem.problems.poisson.system import System
 
 from .bracket import Bracket
 from .duals import Duals
+from .ellipsoid import Core
 from .goal import Goal, bracket_of, duals_of
 from .tally import Tally
+
+
+class Adjoint(NamedTuple):
+    """What `sensitivity` needs of a level.
+
+    Attributes:
+        fluxes: That of the problem, unless it is the solution's; and that of its dual.
+        cores: Those of the `Dual`.
+        initial: The run's initial domain.
+        roots: The cell of that in which each cell lies.
+    """
+
+    fluxes: tuple[np.ndarray | None, np.ndarray]
+    cores: tuple[Core, ...]
+    initial: StoredDomain
+    roots: np.ndarray
 
 
 @shelvable
@@ -44,6 +63,7 @@ class GoalEstimate:
     goal: Bracket | tuple[Bracket, ...]
     is_guaranteed: bool
     assumptions: tuple[str, ...] = ()
+    _adjoint: Adjoint | None = None
 
     def __repr__(self) -> str:
         return f"<GoalEstimate: {self.goal}>"
@@ -52,6 +72,11 @@ class GoalEstimate:
     def parts(self) -> dict[str, fem.Function]:
         """Named terms, of which it keeps none."""
         return {}
+
+
+def adjoint_of(estimate: Any) -> Adjoint | None:
+    """The dual solution of a level, if it has one goal and that is a number."""
+    return estimate._adjoint if isinstance(estimate, GoalEstimate) else None
 
 
 class GoalSteps(Solving):
@@ -72,6 +97,10 @@ class GoalSteps(Solving):
         self._settings = settings
         self._solved: list[Discrete] = []
 
+    def begin(self, initial: Domain) -> None:
+        """Keep it, for the lineage holds no mesh."""
+        self._initial, self._stored = initial, stored(initial)
+
     def solve(self, domain: Domain, earlier: Solution | None, accuracy: float | None) -> Solution:
         """Solve all in full."""
         operator, load = self.set_up(domain, earlier)
@@ -83,7 +112,7 @@ class GoalSteps(Solving):
             return hints_from(earlier if start else None, system, load, start)
 
         with operator, ExitStack() as stack:
-            duals = [duals_of(goal, system, load) for goal in self._goals]
+            duals = duals_of(self._goals, system, load)
             found = operator.solve(load, hints_from(earlier, system, load))
             solver = Duals(stack, operator, found, [d for some in duals for d in some], hints)
             tally = Tally(self._settings, self._reach(system))
@@ -92,6 +121,11 @@ class GoalSteps(Solving):
                 for goal, its in zip(self._goals, duals, strict=True)
             )
         self._solved, self._leader, self._shares = solver.solved, tally.leader(), tally.shares()
+        self._adjoint = None
+        if len(duals) == 1 and np.ndim(self._brackets[0].value) == 0 and solver.fluxes:
+            roots = system.state.lineage.cells_in(state_of(self._initial).mesh.mesh, system.mesh)
+            assert roots is not None
+            self._adjoint = Adjoint(solver.fluxes, duals[0][0].cores, self._stored, roots)
         self._is_guaranteed, self._assumptions = (
             not system.state.projections,
             assumptions_of(system),
@@ -104,7 +138,9 @@ class GoalSteps(Solving):
         shares = self._shares / (domain.mesh.comm.allreduce(self._shares.sum()) or 1) * eta**2
         squares = cellwise(domain, shares, "eta_squared")
         goal = self._brackets if self._is_list else self._brackets[0]
-        return GoalEstimate(eta, squares, goal, self._is_guaranteed, self._assumptions)
+        return GoalEstimate(
+            eta, squares, goal, self._is_guaranteed, self._assumptions, self._adjoint
+        )
 
     def scale(self, solution: Solution, estimate: Any) -> float:
         """The size of the number that leads."""

@@ -29,7 +29,11 @@ class PointSource(NamedTuple):
 
 
 class Wells(Term):
-    """Triples (position, rate, radius)."""
+    """Triples (position, rate, radius).
+
+    Attributes:
+        pairs: Their balls with the cells that they meet.
+    """
 
     name = "point_sources"
 
@@ -53,7 +57,7 @@ class Wells(Term):
                     raise ValueError("Each position needs three coordinates.")
             except ValueError as error:
                 raise ValueError(f"point_sources cannot be placed. {error}") from error
-        pairs = cells_in_balls(system, centres, radii)
+        self.pairs = pairs = cells_in_balls(system, centres, radii)
         add_balls(system, load, pairs, rates, radii)
         system.is_rough[pairs.cells] = True
         self._warn_of_materials(system, pairs)
@@ -77,6 +81,11 @@ class Wells(Term):
                 "spans unlike materials. Its rate is spread evenly all the same, and so is forced "
                 "into the less permeable one. Make the radius smaller, or use total_flow."
             )
+
+
+def wells_of(system: System) -> Wells | None:
+    """The term of a system's point sources, if it has any."""
+    return next((term for term in system.terms if isinstance(term, Wells)), None)
 
 
 def _point_source(given: Any) -> PointSource:
