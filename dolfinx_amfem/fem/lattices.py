@@ -126,20 +126,21 @@ def misfits(at: Checks, values: np.ndarray, checked: np.ndarray, noise: Any) -> 
     return (np.abs(checked - at.fitted(values)).max(axis=1) - amplified).clip(0)
 
 
-def beyond_quadratic(
-    dim: int, rule_degree: int, is_dense: bool, values: np.ndarray, checked: np.ndarray
+def beyond_polynomial(
+    dim: int, rule_degree: int, is_dense: bool, degree: int, values: np.ndarray, checked: np.ndarray
 ) -> np.ndarray:
-    """By entity, how far a positive function lies from a quadratic, relative to its least value.
+    """By entity, how far a positive function lies from a polynomial, relative to its least value.
 
     Args:
         dim: As for `checks`, like the next two.
         rule_degree: The degree of the quadrature.
         is_dense: Whether the checks are a whole lattice.
+        degree: That of the polynomial, at most half the quadrature's.
         values: The values (entities, points) at the quadrature's points.
         checked: Those at the checks, and perhaps further ones, which do not count.
     """
     at = checks(dim, rule_degree, is_dense).points
-    table = orthonormal(dim, 2, np.vstack([quadrature(dim, rule_degree).points, at]))
+    table = orthonormal(dim, degree, np.vstack([quadrature(dim, rule_degree).points, at]))
     fitted = values @ rule_tables(dim, rule_degree)[0][:, : table.shape[1]] @ table.T
     values = np.hstack([values, checked[:, : len(at)]])
     return np.abs(values - fitted).max(axis=1) / values.min(axis=1)

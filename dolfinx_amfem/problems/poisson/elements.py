@@ -68,6 +68,11 @@ class Elements(NamedTuple):
         return max(plain, finer) if self.is_bent else plain
 
     @property
+    def spare(self) -> int:
+        """The degree of a weight for which that quadrature still gives exact energies."""
+        return min(2 + self.data_degree - data_degree(self.degree), self.data_degree // 2)
+
+    @property
     def cell_rule(self) -> Quadrature:
         """That quadrature."""
         return quadrature(self.dim, self.data_degree)

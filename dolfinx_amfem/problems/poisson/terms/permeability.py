@@ -11,10 +11,10 @@ from ufl import dot, dx
 from dolfinx_amfem.core.matrices import invert
 from dolfinx_amfem.core.parallel import anywhere, collective
 from dolfinx_amfem.fem.data import Shapes, frozen, pieces
-from dolfinx_amfem.fem.lattices import beyond_quadratic, graded_rule, orthonormal
+from dolfinx_amfem.fem.lattices import beyond_polynomial, graded_rule, orthonormal
 from dolfinx_amfem.fem.pieces import Piece
 from dolfinx_amfem.fem.pullback import Kind
-from dolfinx_amfem.fem.sampler import Sampler
+from dolfinx_amfem.fem.sampler import Sampler, data_degree
 from dolfinx_amfem.fem.tabulated import Tabulated
 from dolfinx_amfem.problems.poisson.axis import allowance_for_the_axis
 from dolfinx_amfem.problems.poisson.blocks import Blocks
@@ -91,14 +91,14 @@ class Permeability(Term):
         """By what factor ∫K⁻¹D·D may exceed its quadrature, where D = σ_h + K∇s.
 
         Only this integral needs K⁻¹: the products of σ_h or S with anything else follow from it and
-        from integrals of polynomials. With a quadratic in place of K⁻¹ the rule would be exact, so
-        twice the relative distance from one bounds the error. Where that is large, the factor is
-        the largest eigenvalue of a graded rule's matrix against ours. The scalar tr(K̄ K⁻¹) stands
-        for K⁻¹, and `traces` has it at the rule's points and at the checks.
+        from integrals of polynomials. With one of degree `Elements.spare` in place of K⁻¹ the rule
+        would be exact, so twice the relative distance from that bounds the error. Where that is
+        large, the factor is the largest eigenvalue of a graded rule's matrix against ours. The
+        scalar tr(K̄ K⁻¹) stands for K⁻¹, and `traces` has it at the rule's points and at the checks.
         """
         elements, K = system.elements, self._medium.permeability
         dim, degree, spread = elements.dim, elements.data_degree, math.isqrt(K.means.shape[1])
-        factors = 1 + 2 * spread * beyond_quadratic(dim, degree, False, *traces)
+        factors = 1 + 2 * spread * beyond_polynomial(dim, degree, False, elements.spare, *traces)
         factors[self._is_rough] = 1
         steep = np.flatnonzero(factors > _STEEP)
         step = _POINTS_AT_ONCE // 21**dim + 1
@@ -112,7 +112,7 @@ class Permeability(Term):
             values = np.nan_to_num(values, posinf=0).clip(0)
             matrices = []
             for rule, weights in ((graded, values), (elements.cell_rule, traces[0][some])):
-                table = orthonormal(dim, degree // 2, rule.points)
+                table = orthonormal(dim, data_degree(elements.degree) // 2, rule.points)
                 matrices.append((table.T * (weights * rule.weights)[:, None]) @ table)
             roots = np.linalg.inv(np.linalg.cholesky(matrices[1]))
             largest = np.linalg.eigvalsh(roots @ matrices[0] @ roots.transpose(0, 2, 1))[:, -1]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_amfem.fem.data import frozen, pieces
-from dolfinx_amfem.fem.lattices import beyond_quadratic
+from dolfinx_amfem.fem.lattices import beyond_polynomial
 from dolfinx_amfem.fem.pieces import Piece
 from dolfinx_amfem.fem.pullback import Kind
 from dolfinx_amfem.fem.reference import element, quadrature
@@ -58,13 +58,13 @@ class Robin(Term):
         system.transfers += h.table
         system.anchors += system.by_cell(system.areas * h.table.means)
         system.is_rough[system.cells[h.rows[h.is_rough]]] = True
-        # The quadrature of (σ_h·n − h S)² / h is exact only as far as 1/h is a quadratic.
+        # The quadrature of (σ_h·n − h S)² / h is exact only as far as 1/h is a polynomial.
         inverses = [
             1 / part[~h.is_rough] for part in (reading.table.values, reading.further[..., 0])
         ]
         self._steepness = np.zeros(len(h.rows))
-        self._steepness[~h.is_rough] = 2 * beyond_quadratic(
-            system.mesh.dim - 1, system.elements.data_degree, True, *inverses
+        self._steepness[~h.is_rough] = 2 * beyond_polynomial(
+            system.mesh.dim - 1, system.elements.data_degree, True, system.elements.spare, *inverses
         )
         read_potentials(sampler, system, load, self._pieces(1), is_held=False)
 
