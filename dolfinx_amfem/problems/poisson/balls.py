@@ -100,8 +100,8 @@ def with_images(
     if widths.max() > _WIDEST:
         raise ValueError(f"A ball reaches over more than {_WIDEST} periods. Give a smaller radius.")
     turns = periods.within(periods.extents + widths + 0.5)
-    images = periods.moved(centres[:, None], turns).reshape(-1, 3)
-    return np.arange(len(centres)).repeat(len(turns)), images
+    images = centres[:, None] + turns @ periods.vectors[:, : centres.shape[1]]
+    return np.arange(len(centres)).repeat(len(turns)), images.reshape(-1, centres.shape[1])
 
 
 def add_balls(

@@ -61,6 +61,16 @@ def test_a_well_reaches_across_the_sides():
     np.testing.assert_allclose(*heads, rtol=1e-6)
 
 
+def test_a_point_beside_a_row_of_wells():
+    """Outside their balls, wells midway between held lines each give −ln tanh(π|x|/2) / 2π."""
+    domain = unit_grid(4).make_periodic((1, 0))
+    problem = amfem.MixedPoisson(point_sources=[((0.02, 0.5), 1.0, 0.08)], degree=3)
+    exact = -np.log(np.tanh(np.pi / 2 * np.abs(0.9 + np.arange(-15, 15)))).sum() / (2 * np.pi)
+    assert_holds(problem, domain, amfem.PotentialAt((0.92, 0.5)), exact, 0.01)
+    with pytest.raises(ValueError, match="on a side of the periodic cell"):
+        amfem.adapt(problem, domain, goal=amfem.PotentialAt((1, 0.2)), rtol=0.01, verbose=False)
+
+
 def test_a_body_of_revolution_may_be_periodic_along_its_axis():
     domain = unit_grid(3).make_periodic((0, 1))
     problem = amfem.MixedPoisson(neumann=0.0, body_force=(0.0, 2.0), axisymmetric=True, degree=3)

@@ -137,6 +137,9 @@ class Surroundings:
             ("it lies where the boundary is not flat", self._is_closed & ~is_flat),
         ):
             obstacles[cause] = Pieces.of_slots(system.slots[is_chosen], dim)
+        if mesh.periods:
+            glued = mesh.geometry.facet_slots[mesh.geometry.is_glued()].ravel()
+            obstacles["it lies on a side of the periodic cell"] = Pieces.of_slots(glued, dim)
         for cause, pieces in obstacles.items():
             radius = _distance(system, shape, pieces, radius, self._tiny)
             _check(radius > self._tiny, centre, cause)

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_amfem.fem.points import values_at
-from dolfinx_amfem.problems.poisson.balls import add_balls, cells_in_balls
+from dolfinx_amfem.problems.poisson.balls import add_balls, cells_in_balls, with_images
 from dolfinx_amfem.problems.poisson.load import Load
 from dolfinx_amfem.problems.poisson.system import System
 from dolfinx_amfem.problems.poisson.terms.wells import wells_of
@@ -72,6 +72,8 @@ class PotentialAt(Goal):
 def _duals_of_points(system: System, load: Load, centres: np.ndarray) -> Iterator[Dual]:
     surroundings = Surroundings(system, load)
     problem, balls, wells = _spread_wells(system, load, surroundings, centres)
+    given, images = with_images(system.mesh, balls[:, :-1], balls[:, -1])
+    balls = np.c_[images, balls[given, -1]]
     for centre in centres:
         shape = surroundings.around(centre, balls)
         weights, beyond = weights_of(system, shape)
