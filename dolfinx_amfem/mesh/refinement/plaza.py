@@ -33,6 +33,7 @@ def split_edges(
     metric: np.ndarray | None = None,
     indicators: np.ndarray | None = None,
     only_halves: bool = False,
+    only_longest: bool = False,
 ) -> Subdivision:
     """Split edges of the marked cells, and the longest edge of any triangle so touched.
 
@@ -44,6 +45,7 @@ def split_edges(
         indicators: With a metric, the owned cells' squared indicators. A split edge divides all
             cells around it, so they choose the edges that gain most for each cell.
         only_halves: Make all children by halving, and none by quartering, so that it can be undone.
+        only_longest: With a metric, split just the longest edge of a marked cell.
     """
     loops, cell_edges = mesh_loops(mesh.dim), mesh.cell_edges()
     nodes, x = mesh.edge_nodes()
@@ -58,7 +60,8 @@ def split_edges(
         marks[cell_edges[marked]] = 1
     else:
         measured = edges | {"metrics": metric, "width": metric.shape[1]}
-        cells, share = marked.astype(np.int64), _LONG if indicators is None else _LONGEST
+        cells = marked.astype(np.int64)
+        share = _LONGEST if only_longest or indicators is not None else _LONG
         loops.mark_long_edges(count=len(cells), cells=cells, share=share, marks=marks, **measured)
         if indicators is not None:
             sums = np.zeros((len(sizes), 2))
