@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
+from itertools import count
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ from dolfinx_amfem.core.signals import deferred_signals
 
 type Options = Mapping[str, Any]
 
-_PREFIX = "amfem_"
+_prefixes: set[str] = set()  # of the options of the solvers that are alive
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 
 
@@ -75,10 +76,15 @@ class LinearSolver:
     ) -> None:
         self.ksp, self.iterations = own(stack, PETSc.KSP().create(matrix.comm)), 0
         self.ksp.setOperators(matrix)
-        self.ksp.setOptionsPrefix(_PREFIX)
+        # A run in time keeps its solver while the user solves other problems.
+        names = (f"amfem{number or ''}_" for number in count())
+        self._prefix = next(name for name in names if name not in _prefixes)
+        _prefixes.add(self._prefix)
+        stack.callback(_prefixes.remove, self._prefix)
+        self.ksp.setOptionsPrefix(self._prefix)
         self._comm = matrix.comm.tompi4py()
         self._solution, self._right = (own(stack, vector) for vector in matrix.createVecs())
-        self._given, self._database = options, PETSc.Options(_PREFIX)
+        self._given, self._database = options, PETSc.Options(self._prefix)
         self._is_set_up = False
         self.ksp.setConvergenceHistory(reset=True)
         for name, value in {**defaults, **options}.items():
@@ -119,4 +125,4 @@ class LinearSolver:
         return norms[-1] * (1 + rate) / (1 - rate)
 
     def _is_ignored(self, name: str) -> bool:
-        return hasattr(self._database, "used") and not PETSc.Options().used(_PREFIX + name)
+        return hasattr(self._database, "used") and not PETSc.Options().used(self._prefix + name)
