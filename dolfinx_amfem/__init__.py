@@ -29,6 +29,7 @@ from .problems.poisson.goals.point import PotentialAt
 from .problems.poisson.goals.sensitivity import sensitivity
 from .problems.poisson.problem import MixedPoisson
 from .problems.poisson.solution import Solution
+from .problems.poisson.terms.sheets import Sheet
 
 __all__ = [
     "Conductances",
@@ -44,6 +45,7 @@ __all__ = [
     "MixedPoisson",
     "PotentialAt",
     "Result",
+    "Sheet",
     "Solution",
     "adapt",
     "error_bound",

@@ -62,6 +62,16 @@ def index_map(comm: MPI.Intracomm, size: int, ghosts: np.ndarray, owners: np.nda
     return IndexMap(comm, size, ghosts, owners.astype(np.int32), _MESSAGE_TAG)
 
 
+def renumbered_space(
+    space: fem.FunctionSpace, dof_map: IndexMap, dofs: np.ndarray
+) -> fem.FunctionSpace:
+    """The element of an unblocked space, with these `dofs` of a `dof_map` in each cell."""
+    cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(dofs, np.int32))
+    dofmap = cpp.fem.DofMap(space.dofmap.dof_layout, dof_map, 1, cells, 1)
+    inner = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
+    return fem.FunctionSpace(space.mesh, space.ufl_element(), inner)
+
+
 def assemble_mesh(
     comm: MPI.Intracomm,
     element: Any,

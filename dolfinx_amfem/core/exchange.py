@@ -112,6 +112,11 @@ class Lookup:
         block[np.delete(self._local, self._far)] = np.delete(rows, self._far, axis=0)
         block[self._asked] = self._route.send(rows[self._far])
 
+    def combine(self, rows: np.ndarray, block: np.ndarray, operation: np.ufunc) -> None:
+        """Combine the rows with those at the indices, which may repeat."""
+        operation.at(block, np.delete(self._local, self._far), np.delete(rows, self._far, axis=0))
+        operation.at(block, self._asked, self._route.send(rows[self._far]))
+
 
 class Directory:
     """Brings together the ranks that hold equal keys (rows of 64-bit entries).

@@ -130,7 +130,7 @@ class Sampler:
                 gives better values: those of its projection on polynomials.
             kind: How to pull it back. Without one it keeps its true values.
         """
-        reading = self._read(covered, shapes, is_load, not is_load, on_facets=False)
+        reading = self._read(covered, shapes, is_load, not is_load, None)
         return self._pulled_back(kind, reading, on_facets=False)
 
     def on_boundary(
@@ -145,8 +145,12 @@ class Sampler:
         The quadrature of a divisor is not exact even if it is a polynomial. The other arguments
         are those of `in_cells`.
         """
-        reading = self._read(covered, shapes, True, is_divisor, on_facets=True)
+        reading = self._read(covered, shapes, True, is_divisor, self.mesh.geometry.boundary)
         return self._pulled_back(kind, reading, on_facets=True)
+
+    def on_slots(self, covered: list[Piece], slots: np.ndarray) -> Reading:
+        """Read the true values of a scalar divisor, with a row for each of some rising slots."""
+        return self._read(covered, ((),), True, True, slots)
 
     def at(
         self, covered: list[Piece], shapes: Shapes, entities: np.ndarray, points: np.ndarray
@@ -191,8 +195,14 @@ class Sampler:
         return self.pullback.reading(kind, reading, self._degree, on_facets, blur)
 
     def _read(
-        self, covered: list[Piece], shapes: Shapes, is_load: bool, is_divisor: bool, on_facets: bool
+        self,
+        covered: list[Piece],
+        shapes: Shapes,
+        is_load: bool,
+        is_divisor: bool,
+        slots: np.ndarray | None,
     ) -> Reading:
+        on_facets = slots is not None
         mesh, dim = self.mesh, self.mesh.dim - on_facets
         points, weights = quadrature(dim, self._degree)
         normal_turns = on_facets and self.state.bend is not None  # so v·n varies though v does not
@@ -205,14 +215,14 @@ class Sampler:
             for piece, flat in zip(covered, is_flat, strict=True)
         ]
         width = max([math.prod(shapes[0]), *(values.shape[2] for values in seen)])
-        means = np.zeros((len(mesh.geometry.boundary if on_facets else mesh.cells), width))
+        means = np.zeros((len(mesh.cells if slots is None else slots), width))
         count = len(checks(dim, self._degree, on_facets).points) + 2
         shapes_of_parts = [(len(points), width), (4,), (2, width), (count, width)]
         found = [
             (np.empty(0, np.intp), np.empty(0, bool), *(np.empty((0, *s)) for s in shapes_of_parts))
         ]
         for piece, flat, values in zip(covered, is_flat, seen, strict=True):
-            rows = np.searchsorted(mesh.geometry.boundary, piece[2]) if on_facets else piece[2]
+            rows = piece[2] if slots is None else np.searchsorted(slots, piece[2])
             if not anywhere(mesh.comm, len(rows)):  # then the shape of its values is unknown
                 continue
             means[rows] = _widened(values[:, 0], width)

@@ -29,6 +29,24 @@ class Entries(NamedTuple):
     places: np.ndarray
     values: np.ndarray
 
+    @classmethod
+    def of(cls, indices: np.ndarray, matrices: np.ndarray) -> "Entries":
+        """Those of symmetric matrices, each with a row of global indices that may repeat."""
+        which, i, j = np.nonzero(np.triu(matrices))
+        places = np.column_stack([indices[which, i], indices[which, j]]).astype(PETSc.IntType)
+        is_twice = (i != j) & (places[:, 0] == places[:, 1])
+        return cls(places, matrices[which, i, j] * (1 + is_twice))
+
+    @classmethod
+    def on_diagonal(cls, indices: np.ndarray) -> "Entries":
+        """Zeros, which keep these places of the diagonal free."""
+        places = np.column_stack([indices, indices]).astype(PETSc.IntType)
+        return cls(places, np.zeros(len(indices)))
+
+    def plus(self, other: "Entries") -> "Entries":
+        """The terms of both."""
+        return Entries(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 def csr_matrix(stack: ExitStack, mesh: OrderedMesh, owned_columns: int, csr: Csr) -> PETSc.Mat:
     """A matrix on the ranks of `mesh`, of whose columns this rank owns `owned_columns`.

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_amfem.core.exchange import Lookup
+from dolfinx_amfem.core.exchange import Lookup, Route
 from dolfinx_amfem.core.native import load
 from dolfinx_amfem.core.parallel import offset
 from dolfinx_amfem.core.sorting import sort_keys
@@ -40,6 +40,10 @@ class Couplings(NamedTuple):
     def chosen(self, mask: np.ndarray) -> "Couplings":
         """The couplings for which the mask holds."""
         return Couplings(*(array.compress(mask, axis=0) for array in self))
+
+    def plus(self, other: "Couplings") -> "Couplings":
+        """The couplings of both, as new arrays."""
+        return Couplings(*map(np.concatenate, zip(self, other, strict=True)))
 
     def in_order(self, count: int) -> "Couplings":
         """Sorted by their second nodes, which are below `count`. That speeds up products."""
@@ -128,6 +132,45 @@ class Symmetric:
         used, far.pairs[:, 1] = np.unique(far.pairs[:, 1], return_inverse=True)
         near = near._replace(pairs=places.take(near.pairs))
         return type(self)(self.mesh, self.diagonal[is_chosen], near, far, ghosts[used])
+
+    def extended(
+        self, diagonal: np.ndarray, old: np.ndarray, new: np.ndarray, blocks: np.ndarray
+    ) -> Self:
+        """With further nodes, which follow the present ones on each rank, and further terms.
+
+        Args:
+            diagonal: A block for each further node that this rank owns.
+            old: For each local matrix one present node, by its global index, as a column.
+            new: Its further nodes, by their global indices among those.
+            blocks: The local matrices, as (matrices, nodes, nodes, size, size).
+        """
+        comm, size, count = self.comm, self.size, self.count + len(diagonal)
+        olds, news = np.cumsum([(0, 0), *comm.allgather((self.count, len(diagonal)))], axis=0).T
+        starts, total = olds + news, olds[-1] + news[-1]
+
+        def moved(nodes: np.ndarray) -> np.ndarray:
+            return nodes + news[np.searchsorted(olds, nodes, side="right") - 1]
+
+        nodes = np.hstack([moved(old), new + olds[np.searchsorted(news, new, side="right")]])
+        which, i, j = np.nonzero(blocks.any(axis=(3, 4)))
+        route = Route(comm, np.searchsorted(starts, nodes[which, i], side="right") - 1)
+        keys = route.send(nodes[which, i] * total + nodes[which, j])
+        keys, places = np.unique(keys, return_inverse=True)
+        sums = np.zeros((len(keys), size, size))
+        np.add.at(sums, places, route.send(blocks[which, i, j]))
+        rows, columns = np.array(np.divmod(keys, total)) - starts[comm.rank]
+
+        diagonal = np.concatenate([self.diagonal, diagonal])
+        diagonal[rows[rows == columns]] += sums[rows == columns]
+        is_far = (columns < 0) | (columns >= count)
+        ghosts = np.append(moved(self.ghosts), columns[is_far] + starts[comm.rank])
+        ghosts, places = np.unique(ghosts, return_inverse=True)
+        columns[is_far] = places[len(self.ghosts) :]
+        more = Couplings(np.column_stack([rows, columns]).astype(np.int32), sums)
+        near = self.near.plus(more.chosen(~is_far & (rows < columns))).in_order(count)
+        far = self.far.plus(more.chosen(is_far))
+        far.pairs[: len(self.far.pairs), 1] = places[self.far.pairs[:, 1]]
+        return type(self)(self.mesh, diagonal, near, far, ghosts)
 
     def assembled(self, stack: ExitStack) -> PETSc.Mat:
         """An ordinary PETSc matrix, which lives as long as the stack."""

@@ -16,6 +16,7 @@ class Blocks:
         resistance: A constant K⁻¹ for each cell, as 1 or dim² entries. It stands for the matrix
             ∫K⁻¹σ·τ, which is then never stored.
         on_flux: Pairs of some cells, and a matrix to add to that one for each of them.
+        on_slots: Pairs of some slots, and a matrix to add for the flux through each of them.
         on_potential: The matrix ∫c u v of each cell, if there is any.
         springs: Pairs of some boundary facets, and for each the matrix that takes the moments of
             u − u_out to the outflow.
@@ -23,6 +24,7 @@ class Blocks:
 
     resistance: np.ndarray
     on_flux: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    on_slots: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     on_potential: np.ndarray | None = None
     springs: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 

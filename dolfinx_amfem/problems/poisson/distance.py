@@ -75,7 +75,7 @@ class Distance:
         """See `Energy.products`."""
         sides = [
             (solution and solution.flux, s, solution and s is not None and solution.load.force)
-            for solution, s, _ in ([first] if first is second else [first, second])
+            for solution, s, *_ in ([first] if first is second else [first, second])
         ]
         self._add_products(sides, results)
 

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple, Self
 
+import basix.ufl
 import numpy as np
 
 from dolfinx_amfem.fem.reference import Quadrature, element, quadrature
 from dolfinx_amfem.fem.sampler import data_degree
+from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
 
 # By dimension. Beyond these, Basix alone takes minutes and gigabytes to build the elements.
@@ -45,6 +47,17 @@ class Elements(NamedTuple):
     def flux(self) -> Any:
         """The H(div) element."""
         return element(self.family, self.dim, self.degree)
+
+    @property
+    def broken(self) -> Any:
+        """The same basis, with no continuity between cells."""
+        return basix.ufl.element(self.family, self.flux.cell_type, self.degree, discontinuous=True)
+
+    def count(self, mesh: OrderedMesh) -> int:
+        """The unknowns of both elements on a mesh, over all ranks."""
+        (on_facet, *_), (inside,) = self.flux.num_entity_dofs[-2:]
+        in_cells = (inside + self.potential.dim) * mesh.cell_map.size_global
+        return in_cells + on_facet * mesh.facet_map.size_global
 
     @property
     def potential(self) -> Any:

@@ -6,6 +6,8 @@ s. For the exact solution they are equal, and D = H − S is their distance.
     permeability    W = K     H = −K⁻¹σ_h       S = ∇s − b
     reaction        W = c     H = u_h           S = s
     robin           W = h     H = σ_h·n / h     S = s − u_out
+
+The layers have theirs in layer_energy.py.
 """
 
 import math
@@ -15,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from .layer_energy import LayerEnergy
 from .load import Discrete, Doubts, Fields
 from .system import System
 
@@ -84,6 +87,10 @@ class Energy:
         cells: Rising cells, by default the owned ones.
         degree: That of s, by default one above the flux's order. If it is given, each weight is
             replaced by a constant above it, and there are no solutions to measure.
+
+    Attributes:
+        layers: The part of the layers, if any. It has unknowns of its own, so `loads`, `times` and
+            `matrices` leave it out.
     """
 
     def __init__(
@@ -95,6 +102,8 @@ class Energy:
         self._size = math.comb(self.degree + system.mesh.dim, self.degree)
         self._terms = {term.name: term.energies(system, cells, degree) for term in system.terms}
         self._parts = [part for parts in self._terms.values() for part in parts]
+        self.layers = next((part for part in self._parts if isinstance(part, LayerEnergy)), None)
+        self._in_cells = [part for part in self._parts if part is not self.layers]
 
     def products(self, first: Fields, second: Fields) -> np.ndarray:
         """Three rows, with (WH, H'), (WS, S') and (WD, D') in each cell."""
@@ -119,21 +128,21 @@ class Energy:
     def loads(self, solution: Discrete) -> np.ndarray:
         """In each cell, the right-hand side of the equations for the s with the least ‖D‖."""
         loads = np.zeros((self._count, self._size))
-        for part in self._parts:
+        for part in self._in_cells:
             part.add_loads(solution, loads)
         return loads
 
     def times(self, dofs: np.ndarray, s: np.ndarray) -> np.ndarray:
         """Their matrix times a vector, for the basis that `dofs` numbers."""
         product = np.zeros(len(s))
-        for part in self._parts:
+        for part in self._in_cells:
             part.add_times(dofs, s, product)
         return product
 
     def matrices(self, diagonal: bool = False) -> np.ndarray:
         """That matrix in each cell as a row, or just its diagonal."""
         matrices = np.zeros((self._count, self._size ** (1 if diagonal else 2)))
-        for part in self._parts:
+        for part in self._in_cells:
             part.add_matrices(matrices, diagonal)
         return matrices
 

@@ -11,6 +11,7 @@ from dolfinx_amfem.fem.reference import barycentric, basis, element
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.mesh.geometry import format_point
 
+from .fans import boundary_corners
 from .load import Load
 from .system import System
 
@@ -68,12 +69,13 @@ def differing(
         values: One for each facet, or for each of its corners. Those that are not finite are none.
         noise: A difference that is none, besides the rounding of the mean.
     """
-    mesh, vertices = system.mesh, system.mesh.facet_vertices(system.slots)
+    index_map, vertices = boundary_corners(system)
     values = np.broadcast_to(values, vertices.shape)
     is_known = is_chosen[:, None] & np.isfinite(values)
     values, weights = np.where(is_known, values, 0), 1.0 * is_known
-    sums = [np.bincount(vertices.ravel(), v.ravel(), mesh.num_vertices) for v in (values, weights)]
-    at = sum_over_ranks(mesh.vertex_map, np.column_stack(sums).astype(float))[vertices]
+    size = index_map.size_local + index_map.num_ghosts
+    sums = [np.bincount(vertices.ravel(), v.ravel(), size) for v in (values, weights)]
+    at = sum_over_ranks(index_map, np.column_stack(sums).astype(float))[vertices]
     gaps = np.abs(values - at[..., 0] / np.maximum(at[..., 1], 1))
     return is_known & (gaps > noise + 1e-14 * np.abs(values))
 

@@ -60,6 +60,7 @@ class Load:
         doubts: Those that do not depend on the solution.
         force: b, if any.
         nodes: The potentials at `Elements.boundary_nodes`, if they may vary within facets.
+        spills: What leaves the layers at each pair of `Ridges.of_rim`, if anything is given to.
         datum: The potential that counts as zero.
         flaws: Why the true flux has infinite energy, as far as sampling has shown.
     """
@@ -70,6 +71,7 @@ class Load:
     doubts: Doubts
     force: Tabulated | None = None
     nodes: np.ndarray | None = None
+    spills: np.ndarray | None = None
     datum: float = 0.0
     flaws: list[str] = field(default_factory=list)
 
@@ -84,12 +86,14 @@ class Discrete(NamedTuple):
 
     Attributes:
         rises: For each boundary facet the unknown potential of its part, or zero.
+        along: For each owned slot of the layers the coefficients of q, if they have ridges.
     """
 
     load: Load
     flux: np.ndarray
     potential: np.ndarray
     rises: np.ndarray
+    along: np.ndarray | None = None
 
 
 class Fields(NamedTuple):
@@ -99,8 +103,10 @@ class Fields(NamedTuple):
         solution: The solution.
         s: A row of Lagrange coefficients for each cell.
         is_pinned: The boundary facets on which s counts as equal to u_out.
+        t: What goes with s on the layers, if there are any; see layer_energy.py.
     """
 
     solution: Discrete | None
     s: np.ndarray | None = None
     is_pinned: np.ndarray | None = None
+    t: np.ndarray | None = None

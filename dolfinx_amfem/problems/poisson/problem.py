@@ -20,6 +20,7 @@ from .terms.neumann import Neumann
 from .terms.permeability import Permeability
 from .terms.reaction import Reaction
 from .terms.robin import Robin
+from .terms.sheets import Sheet, Sheets
 from .terms.source import Source
 from .terms.total_flow import TotalFlow
 from .terms.wells import Wells
@@ -48,6 +49,7 @@ class MixedPoisson:
             unknown constant; or with a pair (Q, profile), that constant plus the profile.
         point_sources: Triples (position, rate, radius). Each rate is spread evenly over the part
             of its ball that lies in the domain and that no wall parts from its centre.
+        sheets: For each tag of interior facets a `Sheet`: a contact resistance, fault or fracture.
         axisymmetric: Whether the 2D domain, in (r, z), is the section of a body of revolution.
             Flows, means, norms and wells are then those of the whole body. The axis r = 0 takes
             no condition. At degree 1 the flux is in BDM, which holds RT and is right on the axis.
@@ -65,6 +67,7 @@ class MixedPoisson:
     robin: Mapping[Any, tuple[Datum, Datum]] | None = field(default=None, metadata={"term": Robin})
     total_flow: Mapping[Any, Any] | None = field(default=None, metadata={"term": TotalFlow})
     point_sources: Sequence[tuple[Any, float, float]] = field(default=(), metadata={"term": Wells})
+    sheets: Mapping[Any, Sheet] | None = field(default=None, metadata={"term": Sheets})
     axisymmetric: bool = False
 
     def __post_init__(self) -> None:

@@ -19,7 +19,8 @@ from dolfinx_amfem.mesh.tags import Tag
 from .axis import true_flux
 from .distance import Distance
 from .load import Discrete, Load
-from .sections import signed_slots
+from .sections import carried_across, signed_slots
+from .sheet_values import SheetValues, sheet_values
 from .solvers.effort import Effort
 from .solvers.operator import Operator
 from .system import System
@@ -35,7 +36,9 @@ class Solution:
 
     Attributes:
         flux: σ_h, in the conforming H(div) space. For a body of revolution it is the true flux too,
-            and 2πr σ_h is what balances in each cell.
+            and 2πr σ_h is what balances in each cell. Sheets with a transmissivity take up flow,
+            so σ_h·n jumps across them, and the flux is then in the discontinuous variant of its
+            element.
         potential: u_h, in the DG space.
         domain: The domain.
         problem: The `MixedPoisson`.
@@ -53,6 +56,7 @@ class Solution:
     _effort: Effort
     _above_datum: np.ndarray | None = None  # the potential, with the digits that a datum rounds off
     _ring_flux: np.ndarray | None = None  # 2πr σ_h, as it was solved for on a body of revolution
+    _along: np.ndarray | None = None
 
     @property
     def iterations(self) -> int:
@@ -73,13 +77,16 @@ class Solution:
         return f"<Solution: {self.problem.family}{self.problem.degree}, {self.dofs:,} unknowns>"
 
     def norm(self) -> float:
-        """‖K^(−1/2)σ_h‖. A reaction adds ‖√c (u_h − ū)‖ in square, with ū the mean under c."""
+        """‖K^(−1/2)σ_h‖. A reaction adds ‖√c (u_h − ū)‖ in square, with ū the mean under c.
+
+        Sheets add the energy of the flow across and along them.
+        """
         system, solution = self._system, discrete_of(self)
         square = sum(term.squared_norm(system, solution) for term in system.terms)
         return math.sqrt(system.mesh.comm.allreduce(square))
 
     def flow_rate(self, tag: Tag, direction: npt.ArrayLike | None = None) -> float:
-        """The flow through the facets that have a tag.
+        """The flow through the facets that have a tag, with what sheets carry past them.
 
         Args:
             tag: A facet tag.
@@ -88,9 +95,16 @@ class Solution:
         """
         system, (slots, signs) = self._system, signed_slots(self._system.state, tag, direction)
         mesh, elements, is_owned = system.mesh, system.elements, system.mesh.is_owned(slots)
-        signs = signs / (2 - mesh.geometry.is_boundary().ravel()[slots])  # inside there are two
-        rates = outflows_of(mesh, elements, slots[is_owned], _solved_flux(self))
-        return mesh.comm.allreduce(float((rates @ traces(elements).of_one * signs[is_owned]).sum()))
+        slots, signs = slots[is_owned], signs[is_owned]
+        is_inside = ~mesh.geometry.is_boundary().ravel()[slots]
+        rates = outflows_of(mesh, elements, slots, _solved_flux(self)) @ traces(elements).of_one
+        rate = (rates * signs / (1 + is_inside)).sum()  # an interior facet has two slots
+        if system.layers and self._along is not None:
+            rows = np.searchsorted(system.slots, slots[~is_inside])
+            rate += system.spills(self._load, self._along)[rows] @ signs[~is_inside]
+            section = slots[is_inside], signs[is_inside]
+            rate += carried_across(mesh, system.layers, self._along, *section)
+        return mesh.comm.allreduce(float(rate))
 
     def potential_at(self, points: npt.ArrayLike) -> np.ndarray:
         """The post-processed potential at rows of points, the same on all ranks.
@@ -109,6 +123,17 @@ class Solution:
         Where cells meet, it is the mean of their values.
         """
         return values_at(self.domain, {"flux": self.flux}, points)["flux"]
+
+    def in_sheets(self, tag: Tag | None = None, points: npt.ArrayLike | None = None) -> SheetValues:
+        """The potential and the flow within the sheets, on this rank's facets.
+
+        Args:
+            tag: Only the facets with this tag; by default those of all sheets.
+            points: Rows of coordinates on the reference facet. By default an even lattice, which
+                determines the polynomials.
+        """
+        points = None if points is None else np.array(points, float)
+        return sheet_values(self._system, discrete_of(self), tag, points)
 
     def postprocessed_potential(self) -> fem.Function:
         """A DG potential, one degree above the flux's order, that converges faster than u_h.
@@ -130,15 +155,17 @@ class Solution:
 
 def as_solution(problem: Any, operator: Operator, found: Discrete) -> Solution:
     """What an operator found for the load of a problem, as the user gets it. Collective."""
-    system, (load, rows, above_datum, rises) = operator.system, found
+    system, (load, rows, above_datum, rises, along) = operator.system, found
     domain, elements = system.domain, system.elements
     ring_flux = rows if system.is_axisymmetric else None
     rows = true_flux(system, rows) if system.is_axisymmetric else rows
-    flux = as_function(domain, elements.flux, rows, "flux")
+    flux = as_function(domain, elements.flux if along is None else elements.broken, rows, "flux")
     potential = as_function(domain, elements.potential, above_datum + load.datum, "potential")
-    dofs = sum(f.function_space.dofmap.index_map.size_global for f in (flux, potential))
+    dofs = elements.count(system.mesh)
+    if along is not None:
+        dofs += system.mesh.comm.allreduce(along.size)
     inner = system, load, rises, operator.effort, above_datum if load.datum else None, ring_flux
-    return Solution(flux, potential, domain, problem, dofs, *inner)
+    return Solution(flux, potential, domain, problem, dofs, *inner, along)
 
 
 def system_of(solution: Solution) -> System:
@@ -170,7 +197,9 @@ def discrete_of(solution: Solution) -> Discrete:
     """Its coefficients, with the potential counted from the datum. Collective."""
     domain, potential = solution.domain, solution._above_datum
     potential = as_rows(domain, solution.potential) if potential is None else potential
-    return Discrete(solution._load, _solved_flux(solution), potential, solution._rises)
+    return Discrete(
+        solution._load, _solved_flux(solution), potential, solution._rises, solution._along
+    )
 
 
 def _solved_flux(solution: Solution) -> np.ndarray:

@@ -56,7 +56,7 @@ class MixedSteps(Solving):
 
     def is_at_rest(self, solution: Solution, estimate: Any) -> bool:
         """Whether the flux and its estimate are no more than rounding the potential gives."""
-        system, (load, flux, potential, _) = system_of(solution), discrete_of(solution)
+        system, (load, flux, potential, *_) = system_of(solution), discrete_of(solution)
         mesh, geometry, owned = system.mesh, system.mesh.geometry, slice(system.mesh.num_owned)
         diameters, heights = geometry.extents(system.medium.resistance.means)
         size = np.abs(potential).max(axis=1)

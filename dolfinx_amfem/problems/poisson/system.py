@@ -7,8 +7,9 @@ All terms write into this one general form:
     σ·n = transfers (u − potentials) + outflows             on the other boundary facets.
 
 The rise is zero, or on a numbered *part* of the boundary one unknown, for which ∫σ·n = ∫outflows
-there. The names on the right belong to a `Load`. All of it lives on the straight mesh: the data of
-a bent domain or of a body of revolution is pulled back to that, as fem/pullback.py says.
+there. Interior facets may be *layers*, as layers.py has them. The names on the right belong to a
+`Load`. All of it lives on the straight mesh: the data of a bent domain or of a body of revolution
+is pulled back to that, as fem/pullback.py says.
 """
 
 import math
@@ -28,6 +29,7 @@ from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
 
 from .elements import Elements
+from .layers import Layers
 from .load import Discrete, Doubts, Load
 from .medium import Medium
 from .traces import outflows_of, traces
@@ -54,6 +56,7 @@ class System:
         num_parts: How many parts there are on all ranks.
         anchors: The conductance from each cell to a given potential; infinite beside a held one.
         floating: If some component has no anchor: for each cell its number among those, or -1.
+        layers: The interior facets that have a potential of their own, if any rank has one.
         is_rough: The cells in which the data has features that the mesh does not resolve.
         memory: What the sampler hands on to the next level.
         assumptions: What a bound takes on trust.
@@ -68,6 +71,7 @@ class System:
     medium: Medium = field(init=False)
     num_parts: int = 0
     floating: np.ndarray | None = None
+    layers: Layers | None = None
     memory: Memory = field(default_factory=Memory)
     assumptions: list[str] = field(default_factory=list)
     polygons: list[str] | None = None
@@ -181,8 +185,26 @@ class System:
 
     def inflows(self, load: Load) -> np.ndarray:
         """What the source and the given outflows bring into each owned cell."""
-        leaving = self.by_cell(self.areas * load.outflows.means * ~self.is_given)
+        leaving = self.areas * load.outflows.means * ~self.is_given
+        leaving = self.by_cell(leaving + self.spills(load, None))
         return (self.mesh.geometry.volumes * load.source.means - leaving)[: self.mesh.num_owned]
+
+    def spills(self, load: Load | None, along: np.ndarray | None) -> np.ndarray:
+        """What leaves the layers at each owned boundary facet. Collective, if `along` is given.
+
+        Args:
+            load: For what is given to leave; None for nothing.
+            along: The flow along the layers, for what leaves at held facets; None for nothing.
+        """
+        flows, layers = np.zeros(len(self.slots)), self.layers
+        if layers and (ridges := layers.ridges):
+            if load and load.spills is not None:
+                np.add.at(flows, ridges.rows, load.spills)
+            if along is not None:
+                sums = ridges.block(self.mesh.comm, ridges.of_slots, layers.outflows(along)[..., 0])
+                sums = ridges.read(self.mesh.comm, ridges.of_rim, sums)
+                np.add.at(flows, ridges.rows, ridges.shares * sums)
+        return flows
 
     def normal_flux(self, flux: np.ndarray) -> np.ndarray:
         """σ·n on each boundary facet, at the points of the quadrature."""
@@ -228,16 +250,21 @@ class System:
         np.add.at(doubts.rest, cells, np.sqrt(volumes) * rest)
 
     def doubt_flows(self, doubts: Doubts, rows: np.ndarray, mean: Any, rest: Any) -> None:
-        """The same for a flux q through some boundary facets.
+        """The same for a flux through some boundary facets."""
+        self.doubt_slots(doubts, self.slots[rows], mean, rest)
+
+    def doubt_slots(self, doubts: Doubts, slots: np.ndarray, mean: Any, rest: Any) -> None:
+        """The same for a flux q through the facets in any slots.
 
         With v̄ the mean of v in the cell T, ∫q v = v̄ ∫q + ∫q (v − v̄). By the trace identity and
         Poincaré's inequality, ‖v − v̄‖² on the facet F is at most |F|/|T| (1 + 2π/dim) (h/π)² ‖∇v‖².
         So the last integral acts as a source of norm √(|F|/|T| (1 + 2π/dim)) ‖q‖ does.
         """
-        areas, volumes = self.areas[rows], self.mesh.geometry.volumes[self.cells[rows]]
-        doubts.inflow += self.by_cell(areas * mean, rows)
-        factor = math.sqrt(1 + 2 * math.pi / self.mesh.dim)
-        doubts.crossing += self.by_cell(factor * areas * (mean + rest) / np.sqrt(volumes), rows)
+        mesh = self.mesh
+        areas, volumes = mesh.geometry.areas(slots), mesh.geometry.volumes[slots // (mesh.dim + 1)]
+        doubts.inflow += mesh.by_cell(slots, areas * mean)
+        factor = math.sqrt(1 + 2 * math.pi / mesh.dim)
+        doubts.crossing += mesh.by_cell(slots, factor * areas * (mean + rest) / np.sqrt(volumes))
 
 
 def lagrange_of(dim: int, size: int) -> Any:

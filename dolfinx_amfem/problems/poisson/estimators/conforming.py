@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_amfem.core.parallel import anywhere, global_indices, largest
-from dolfinx_amfem.fem.linear import LinearSolver, SolveError
+from dolfinx_amfem.fem.linear import LinearSolver, SolveError, own
 from dolfinx_amfem.fem.multigrid.cycle import FineGrid, Multigrid
 from dolfinx_amfem.fem.reference import barycentric, basis, element, projection
 from dolfinx_amfem.fem.sparse import assembled_matrix, csr_matrix
@@ -18,6 +18,7 @@ from dolfinx_amfem.problems.poisson.jumps import conflicts
 from dolfinx_amfem.problems.poisson.load import Discrete, Fields
 from dolfinx_amfem.problems.poisson.system import System
 
+from .across import Across
 from .lagrange import Lagrange
 
 # The minimisation stops at a step that takes less than this share off the squared distance.
@@ -46,6 +47,12 @@ class Potentials:
         self._is_fixed = self.space.average_on(fixed, np.zeros(1))[0]
         self._votes = energy.matrices(diagonal=True)
         self._diagonal = self.space.add_up(self.space.dofs, self._votes)
+        self._across = energy.layers and Across(
+            stack, system, self.space, energy.layers, self._diagonal, self._is_fixed
+        )
+        # A node within a layer belongs to no cell.
+        is_free = (self._diagonal > 0) & ~self._is_fixed
+        self._scaling = np.divide(1, self._diagonal, out=np.zeros(len(is_free)), where=is_free)
         if sharp is None:
             k = system.medium.k_mean
             sharp = anywhere(
@@ -58,24 +65,35 @@ class Potentials:
         space, energy, dofs = self.space, self._energy, self.space.dofs
         # Each cell votes with its stiffness, so s keeps to the local potential where K is large.
         s = space.add_up(dofs, self._votes * self._distance.best_potentials(solution))
-        s /= self._diagonal
+        np.divide(s, self._diagonal, out=s, where=self._diagonal > 0)
         is_pinned = self._fix(solution, s)
-        residual = space.add_up(dofs, energy.loads(solution)) - space.share(energy.times(dofs, s))
-        start = Fields(solution, s[dofs], is_pinned)
+        residual = space.add_up(dofs, energy.loads(solution))
+        if across := self._across:
+            across.complete(solution, s)
+            across.relax(solution, s)
+            residual += across.residual(solution, s)
+        residual -= space.share(energy.times(dofs, s))
+        start = Fields(solution, s[dofs], is_pinned, s[space.in_layers])
         remaining, change = space.mesh.comm.allreduce(energy.products(start, start)[2].sum()), None
         if self._is_sharp:
             try:
                 change = descend(
-                    space, energy, dofs, residual, self._cycle, remaining, _WORTH_A_CYCLE
+                    space, self._times, residual, self._cycle, remaining, _WORTH_A_CYCLE
                 )
             except SolveError:
                 self._is_sharp = False
         if change is None:
-            scaling = np.where(self._is_fixed, 0, 1 / self._diagonal)
-            change = descend(
-                space, energy, dofs, residual, scaling.__mul__, remaining, WORTH_A_STEP
-            )
-        return Fields(solution, (s + change)[dofs], is_pinned)
+            change = descend(space, self._times, residual, self._scaled, remaining, WORTH_A_STEP)
+        s += change
+        return Fields(solution, s[dofs], is_pinned, s[space.in_layers])
+
+    def _times(self, s: np.ndarray) -> np.ndarray:
+        product = self.space.share(self._energy.times(self.space.dofs, s))
+        return product - self._across.residual(None, s) if self._across else product
+
+    def _scaled(self, residual: np.ndarray) -> np.ndarray:
+        change = self._scaling * residual
+        return self._across.solve(residual, change) if self._across else change
 
     def _fix(self, solution: Discrete, s: np.ndarray) -> np.ndarray:
         """Give s its values on the held and the stiff facets, and return those that are pinned.
@@ -121,7 +139,8 @@ class Potentials:
         change[: space.owned] = self._multigrid.solve(
             np.where(self._is_fixed, 0, residual)[: space.owned]
         )
-        return np.where(self._is_fixed, 0, space.share(change))
+        change = np.where(self._is_fixed, 0, space.share(change))
+        return change + self._across.solve(residual, 0 * change) if self._across else change
 
     @cached_property
     def _multigrid(self) -> LinearSolver:
@@ -146,17 +165,24 @@ class Potentials:
         places, stretch = np.zeros(space.size, np.intp), np.ones(space.size)
         places[space.all_dofs.ravel()] = np.arange(space.all_dofs.size)
         np.maximum.at(stretch, space.all_dofs.ravel(), self._stretch.repeat(size))
-        cells, nodes = np.divmod(places[: space.owned], size)
-        weights = linear[nodes]
-        columns = global_indices(mesh.vertex_map)[mesh.cells[cells]][weights > 0]
-        csr = np.append(0, np.cumsum((weights > 0).sum(axis=1))), columns, weights[weights > 0]
+        if self._across:
+            self._across.add_matrix(stack, matrix)
+            interpolation, ends = self._across.interpolation(stack), None
+            on_vertices = own(stack, matrix.ptap(interpolation))
+        else:
+            cells, nodes = np.divmod(places[: space.owned], size)
+            weights, ends = linear[nodes], self._system.state.edge_ends
+            columns = global_indices(mesh.vertex_map)[mesh.cells[cells]][weights > 0]
+            csr = np.append(0, np.cumsum((weights > 0).sum(axis=1))), columns, weights[weights > 0]
+            interpolation = csr_matrix(stack, mesh, mesh.vertex_map.size_local, csr)
+            on_vertices = assembled_matrix(stack, mesh, mesh.vertex_map, mesh.cells, on_corners)
         fine = FineGrid(
             matrix=Symmetric.of(mesh, matrix),
             operator=matrix,
             stretch=stretch[: space.owned],
-            interpolation=csr_matrix(stack, mesh, mesh.vertex_map.size_local, csr),
-            on_vertices=assembled_matrix(stack, mesh, mesh.vertex_map, mesh.cells, on_corners),
-            ends=self._system.state.edge_ends,
+            interpolation=interpolation,
+            on_vertices=on_vertices,
+            ends=ends,
             has_contrast=True,
         )
         cycle = Multigrid(stack, mesh, fine)
@@ -167,8 +193,7 @@ class Potentials:
 
 def descend(
     space: Lagrange,
-    energy: Energy,
-    dofs: np.ndarray,
+    times: Callable[[np.ndarray], np.ndarray],
     residual: np.ndarray,
     precondition: Callable[[np.ndarray], np.ndarray],
     remaining: float,
@@ -178,9 +203,8 @@ def descend(
 
     Args:
         space: The space of s.
-        energy: The energy.
-        dofs: The coefficients of each of its cells.
-        residual: That of the equations for the best s.
+        times: The product with the matrix of the equations for the best s.
+        residual: That of those equations.
         precondition: From a residual to a change, which is zero where s is fixed.
         remaining: The squared distance.
         worth: The share of it that a step must gain for another to follow.
@@ -191,7 +215,7 @@ def descend(
         slope = space.dot(descent, residual)
         direction *= slope / previous
         direction += descent
-        product = space.share(energy.times(dofs, direction))
+        product = times(direction)
         if (curvature := space.dot(direction, product)) <= 0 or slope <= 0:
             break
         change += slope / curvature * direction

@@ -41,7 +41,8 @@ class Defect:
         left, rows = given - system.normal_flux(solution.flux), system.is_open
         changes = given[rows] - given[rows, :1]
         left[rows] = changes - changes @ on_facet.coefficients @ on_facet.values.T
-        lacking = system.by_part(left @ weights) / np.maximum(system.by_part(1.0), 1e-300)
+        spilt = system.spills(None, solution.along) / system.areas
+        lacking = system.by_part(left @ weights - spilt) / np.maximum(system.by_part(1.0), 1e-300)
         left[system.is_held] = np.append(lacking, 0.0)[system.parts[system.is_held], None]
         self.facet_means = left @ weights
         self.facet_rest = (left - self.facet_means[:, None]) * ~system.is_held[:, None]

@@ -137,11 +137,14 @@ class Hypercircles:
 
         Lead each along a tree of the cells to the strongest anchor of its component. The lowest
         Raviart–Thomas flux does that in a cell T with flows of at most 2 in all through its facets,
-        each of which brings at most h / (dim |T|) times its size.
+        each of which brings at most h / (dim |T|) times its size. A layer on the way adds its own.
         """
         system, geometry = self.system, self.system.mesh.geometry
         R = largest_eigenvalue_bounds(system.medium.felt_resistance)
         steps = 4 * R * geometry.diameters**2 / (geometry.dim**2 * geometry.volumes)
+        if layers := system.layers:
+            crossings = layers.resistances[: layers.count].max(axis=1) * (1 + layers.shares)
+            steps += system.mesh.by_cell(layers.owned, crossings)
         resistance = system.mesh.comm.allreduce(steps[: system.mesh.num_owned].sum())
         if anywhere(system.mesh.comm, system.anchors[np.isfinite(system.anchors)]):
             anchors = strongest(system, connected_cells(system), system.anchors)

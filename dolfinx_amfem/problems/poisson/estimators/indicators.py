@@ -85,9 +85,12 @@ class Indicators:
         return self._assemble(form, (mesh.dim + 1) * np.arange(mesh.num_owned, dtype=np.int32), {})
 
     def across_facets(self, form: ufl.Form) -> np.ndarray:
-        """The same for a form on the interior facets."""
-        slots = self.system.mesh.geometry.facet_slots
-        return self._assemble(form, slots.compress(slots[:, 0] != slots[:, 1], axis=0), {})
+        """The same for a form on the interior facets, but for layers."""
+        slots, layers = self.system.mesh.geometry.facet_slots, self.system.layers
+        is_plain = slots[:, 0] != slots[:, 1]
+        if layers:
+            is_plain[self.system.mesh.geometry.cell_facets.ravel()[layers.slots]] = False
+        return self._assemble(form, slots.compress(is_plain, axis=0), {})
 
     def on_boundary(self, form: ufl.Form, rows: np.ndarray, g: np.ndarray) -> np.ndarray:
         """The same for a form on some boundary facets, with g at their quadrature points."""

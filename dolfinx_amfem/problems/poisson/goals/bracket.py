@@ -27,6 +27,8 @@ from dolfinx_amfem.fem.reference import basis
 from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircle, Hypercircles
 from dolfinx_amfem.problems.poisson.system import System, lagrange_of
 
+from .rim import tested_on_rim
+
 # The rounding of a sum of products, for each coefficient of the potential that enters it.
 _ROUNDING = 2e-15
 
@@ -109,7 +111,7 @@ class Side:
     """A solution with its bounds, and what it has on the boundary and in the owned cells."""
 
     def __init__(self, system: System, circle: Hypercircle) -> None:
-        solution, s, is_pinned = circle.fields
+        solution, s, is_pinned, _ = circle.fields
         assert solution is not None and s is not None and is_pinned is not None
         self.circle, self.load, self.s = circle, solution.load, s
         self.potentials, self.outflows = self.load.potentials.at(), self.load.outflows.at()
@@ -120,6 +122,7 @@ class Side:
         self.lifting = self.trace - trace
         self.heights = np.abs(s).max(axis=1)
         self.heights += system.by_cell(np.abs(self.potentials).max(axis=1))[: len(s)]
+        self.spills = system.spills(self.load, solution.along)
         self.norms = np.sqrt(circle.squares[0])
 
 
@@ -177,6 +180,7 @@ def _tested(system: System, one: Side, other: Side) -> list[np.ndarray]:
         system.mesh.geometry.volumes[: len(t)] * means,
         -weights * one.outflows * other.trace,
         weights * one.flows * other.lifting,
+        *tested_on_rim(system, one.circle.fields, other.circle.fields),
     ]
 
 
@@ -242,5 +246,6 @@ def _shares_of_rounding(system: System, primal: Side, dual: Side) -> np.ndarray:
         g += epsilon * np.abs(one.trace).max(axis=1) * (system.is_held | system.is_open)
         shares += (geometry.volumes * f + system.by_cell(system.areas * q))[owned] * other.heights
         passing = (np.abs(other.flows) + np.abs(other.outflows)).max(axis=1)
+        passing += np.abs(other.spills) / system.areas
         shares += system.by_cell(system.areas * g * passing)[owned]
     return shares + epsilon * growth[owned] * sizes[0] * sizes[1]

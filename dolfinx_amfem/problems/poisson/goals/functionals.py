@@ -47,6 +47,12 @@ class FlowRate(Goal):
         mesh, (slots, signs) = system.mesh, signed_slots(system.state, self.tag, self.direction)
         weights = np.bincount(slots, signs, mesh.cells.size)[system.slots] * 1.0
         dual, offset, is_inside = system.load(), Offset(), ~np.isin(slots, system.slots)
+        layers = system.layers
+        if layers and anywhere(mesh.comm, np.isin(layers.owned[layers.conducts], slots)):
+            raise ValueError(
+                f"No bounds hold for the flow through {self.tag!r}, which runs along a sheet with "
+                "a transmissivity: its two sides have different flows. Take a section beside it."
+            )
         if anywhere(mesh.comm, is_inside):
             is_taken = downstream_of(system, self.tag, slots[is_inside], signs[is_inside])
             dual, offset = balance_of(system, load, is_taken)

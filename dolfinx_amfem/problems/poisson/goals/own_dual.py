@@ -38,7 +38,11 @@ def as_multiple(system: System, load: Load, dual: Load) -> Multiple | None:
     given, weights = load.potentials.means[rows], dual.potentials.means[rows]
     others = [((weights != 0) & (weights != 1)).any()]
     for one in (load, dual):
-        others += [one.force is not None, one.potentials.means[on_parts].any()]
+        others += [
+            one.force is not None,
+            one.spills is not None,
+            one.potentials.means[on_parts].any(),
+        ]
         others += [len(data.varying) for data in (one.source, one.outflows, one.potentials)]
         others += [one.source.means.any(), one.outflows.means.any()]
     if anywhere(comm, others):
@@ -93,12 +97,16 @@ def _lebesgue_bound(dim: int, size: int) -> float:
 
 
 def _divided(system: System, circle: Hypercircle, dual: Load, multiple: Multiple) -> Hypercircle:
-    (solution, s, is_pinned), (offset, factor) = circle.fields, multiple
+    (solution, s, is_pinned, t), (offset, factor) = circle.fields, multiple
     assert solution is not None and s is not None
     rises = (solution.rises - offset) / factor * (system.parts >= 0)
-    scaled = Discrete(dual, solution.flux / factor, (solution.potential - offset) / factor, rises)
+    along = None if solution.along is None else solution.along / factor
+    potential = (solution.potential - offset) / factor
+    scaled = Discrete(dual, solution.flux / factor, potential, rises, along)
     return Hypercircle(
-        Fields(scaled, (s - offset) / factor, is_pinned),
+        Fields(
+            scaled, (s - offset) / factor, is_pinned, None if t is None else (t - offset) / factor
+        ),
         circle.squares / factor**2,
         circle.doubts.scaled(1 / abs(factor)),
         circle.shifts / abs(factor),

@@ -12,7 +12,7 @@ outflows of two neighbours cancel is then the system ΣS λ = Σr for the traces
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -27,7 +27,7 @@ from dolfinx_amfem.problems.poisson.blocks import Blocks, summed
 from dolfinx_amfem.problems.poisson.elements import Elements
 from dolfinx_amfem.problems.poisson.load import Load
 from dolfinx_amfem.problems.poisson.system import System
-from dolfinx_amfem.problems.poisson.traces import traces
+from dolfinx_amfem.problems.poisson.traces import flux_entries, traces
 
 # A cell's matrices stand on the stack, which holds them up to so many flux functions.
 _MOST_FUNCTIONS = 400
@@ -61,12 +61,27 @@ def _reference(elements: Elements) -> _Reference:
     return _Reference(*map(np.ascontiguousarray, (tensors, outflow, change.T)))
 
 
+def _in_cells(
+    elements: Elements, slots: np.ndarray, matrices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A pair of `Blocks.on_slots` as one of `Blocks.on_flux`."""
+    cells, columns = flux_entries(elements, slots)
+    whole = np.zeros((len(slots), elements.flux.dim, elements.flux.dim))
+    whole[np.arange(len(slots))[:, None, None], columns[..., None], columns[:, None]] = matrices
+    return cells[:, 0], whole
+
+
 class Recovered(NamedTuple):
-    """Rows of flux (as on positively oriented cells) and potential, and each facet's outflow."""
+    """Rows of flux (as on positively oriented cells) and potential, and each facet's outflow.
+
+    Attributes:
+        along: As in `Discrete`.
+    """
 
     flux: np.ndarray
     potential: np.ndarray
     net_outflow: np.ndarray
+    along: Any = None
 
 
 class Condensation:
@@ -89,7 +104,8 @@ class Condensation:
             NZ=elements.flux.dim - elements.potential.dim,
             REACTS=int(blocks.on_potential is not None),
         )
-        cells, extras = summed(blocks.on_flux, elements.flux.dim)
+        on_slots = [_in_cells(elements, *pair) for pair in blocks.on_slots]
+        cells, extras = summed(blocks.on_flux + on_slots, elements.flux.dim)
         for _ in range(2):  # change the basis of the columns, and then that of the rows
             rows = extras.reshape(-1, elements.flux.dim) @ self._reference.to_flux.T
             extras = rows.reshape(extras.shape).transpose(0, 2, 1)
@@ -201,7 +217,9 @@ class Condensation:
             moments=sides[0],
             forced=sides[1].size > 0,
             forces=sides[1],
-            **result._asdict(),
+            flux=result.flux,
+            potential=result.potential,
+            net_outflow=result.net_outflow,
             **self._cells,
         )
         return result

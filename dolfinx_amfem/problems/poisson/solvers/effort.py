@@ -36,10 +36,18 @@ class Hints(NamedTuple):
     accuracy: float | None = None
 
 
+class Solved(NamedTuple):
+    """What a solver finds, with no rise on any part. The fields are those of `Discrete`."""
+
+    flux: np.ndarray
+    potential: np.ndarray
+    along: np.ndarray | None = None
+
+
 class Solver(Protocol):
     """Solves for any number of loads with one operator."""
 
     effort: Effort
 
-    def solve(self, load: Load, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the flux and of the potential, with no rise on any part. Collective."""
+    def solve(self, load: Load, hints: Hints) -> Solved:
+        """Solve. Collective."""

@@ -13,8 +13,9 @@ from dolfinx_amfem.problems.poisson.load import Load
 from dolfinx_amfem.problems.poisson.system import System
 
 from .condensation import Recovered
-from .effort import Effort, Hints
+from .effort import Effort, Hints, Solved
 from .preconditioner import attach_constant, trace_multigrid
+from .ridge_system import RidgeSystem
 from .trace_system import TraceSystem
 
 # Up to so many traces, factorising is quicker than iterating.
@@ -37,10 +38,11 @@ class HybridSolver:
 
     def __init__(self, stack: ExitStack, system: System, options: Options) -> None:
         self._stack, self._options = stack.enter_context(ExitStack()), options
-        self._traces, self.effort = TraceSystem(system), Effort(0)
+        kind = RidgeSystem if system.layers and system.layers.ridges else TraceSystem
+        self._traces, self.effort = kind(system), Effort(0)
         self._linear: LinearSolver | None = None
 
-    def solve(self, load: Load, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, load: Load, hints: Hints) -> Solved:
         """Solve. Collective."""
         traces = self._traces
         traces.take(load)
@@ -55,10 +57,7 @@ class HybridSolver:
             self._set_up(traces, "cholesky")
             self.effort = self.effort._replace(stalled=True)
             solution = self._iterate(traces, Hints())
-        flux = solution.flux
-        flux *= np.sign(traces.mesh.geometry.determinants)[:, None]
-        # A ghost cell lacks the neighbours that its flux is made to match.
-        return traces.mesh.with_ghosts(flux), solution.potential
+        return traces.finished(solution)
 
     def _is_affordable(self, traces: TraceSystem) -> bool:
         return traces.mesh.dim == 2 and traces.size <= _AFFORDABLE
@@ -105,7 +104,9 @@ class HybridSolver:
         solver, before = self._linear, self._linear.iterations
         start = (
             hints.guess()
-            if hints.guess and self._preconditioner not in ("lu", "cholesky")
+            if hints.guess
+            and traces.takes_guesses
+            and self._preconditioner not in ("lu", "cholesky")
             else None
         )
         try:
@@ -121,10 +122,10 @@ class HybridSolver:
 
 def _measure(traces: TraceSystem, solution: Recovered) -> tuple[np.ndarray, float, float]:
     """The mismatch on the owned facets, its size and the size that will do."""
-    comm, mismatch = traces.mesh.comm, traces.mismatch(solution)[: traces.owned]
+    comm, mismatch = traces.mesh.comm, traces.residual(solution)
     if not np.isfinite(size := largest(comm, mismatch)):
         raise SolveError("the problem of a cell is singular or overflows")
-    return mismatch, size, _MISMATCH * largest(comm, solution.flux)
+    return mismatch, size, _MISMATCH * largest(comm, solution.flux) + traces.noise(solution)
 
 
 def _solve_fully(

@@ -12,7 +12,7 @@ from dolfinx_amfem.problems.poisson.floating import components_of_parts, without
 from dolfinx_amfem.problems.poisson.load import Discrete, Load
 from dolfinx_amfem.problems.poisson.system import System
 
-from .effort import Effort, Hints, Solver
+from .effort import Effort, Hints, Solved, Solver
 from .hybrid import HybridSolver
 from .saddle_point import SaddlePointSolver
 
@@ -59,9 +59,11 @@ class Operator:
         """The solution for a load. Where the potential floats, its mean is zero."""
         system, rises = self.system, np.zeros(len(self.system.slots))
         if system.num_parts == 0:
-            return without_means(system, Discrete(load, *self._with_no_rise(load, hints), rises))
+            flux, potential, along = self._with_no_rise(load, hints)
+            return without_means(system, Discrete(load, flux, potential, rises, along))
         for _ in range(3):
-            solution = Discrete(load, *self._with_no_rise(load.raised(rises)), rises)
+            flux, potential, along = self._with_no_rise(load.raised(rises))
+            solution = Discrete(load, flux, potential, rises, along)
             before = largest(system.mesh.comm, solution.flux)
             solution = self._with_total_flows(self._with_total_flows(solution))
             if largest(system.mesh.comm, solution.flux) >= 0.1 * before:
@@ -79,9 +81,7 @@ class Operator:
         self.effort = effort
         return solution
 
-    def _with_no_rise(
-        self, load: Load, hints: Hints | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _with_no_rise(self, load: Load, hints: Hints | None = None) -> Solved:
         is_plain = self._method == "saddle_point" or self.effort.gave_up
         if self._solver is None:
             kind = SaddlePointSolver if is_plain else HybridSolver
@@ -99,28 +99,30 @@ class Operator:
         self.effort = self._solver.effort
         return rows
 
-    def _flows(self, flux: np.ndarray) -> np.ndarray:
+    def _flows(self, solution: Solved | Discrete) -> np.ndarray:
         """The outflow through each part."""
         system = self.system
-        return system.by_part(system.normal_flux(flux) @ system.elements.facet_rule.weights)
+        means = system.normal_flux(solution.flux) @ system.elements.facet_rule.weights
+        return system.by_part(means + system.spills(None, solution.along) / system.areas)
 
     @cached_property
-    def _units(self) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    def _units(self) -> tuple[np.ndarray, list[Solved], np.ndarray]:
         """The parts whose rise is free, the solution for a rise of one on each, and its flows."""
         # In a floating component the first part keeps its potential; the balance gives its flow.
         system, components = self.system, components_of_parts(self.system)
         firsts = np.unique(components, return_index=True)[1]
         free = np.setdiff1d(np.arange(len(components)), firsts[components[firsts] >= 0])
         units = [self._with_no_rise(system.load().raised(system.parts == part)) for part in free]
-        flows = [self._flows(flux)[free] for flux, _ in units]
+        flows = [self._flows(unit)[free] for unit in units]
         return free, units, np.reshape(flows, (len(free), len(free))).T
 
     def _with_total_flows(self, solution: Discrete) -> Discrete:
         """Add the multiples of the unit solutions that give each part its outflow."""
-        (load, flux, potential, before), (free, units, conductances) = solution, self._units
-        missing = self.system.by_part(load.outflows.means) - self._flows(flux)
+        (load, flux, potential, before, along), (free, units, conductances) = solution, self._units
+        missing = self.system.by_part(load.outflows.means) - self._flows(solution)
         rises = np.zeros(len(missing) + 1)
         rises[free] = np.linalg.solve(conductances, missing[free])
         for rise, unit in zip(rises[free], units, strict=True):
-            flux, potential = flux + rise * unit[0], potential + rise * unit[1]
-        return Discrete(load, flux, potential, before + rises[self.system.parts])
+            flux, potential = flux + rise * unit.flux, potential + rise * unit.potential
+            along = along if unit.along is None else along + rise * unit.along
+        return Discrete(load, flux, potential, before + rises[self.system.parts], along)

@@ -17,6 +17,7 @@ from dolfinx_amfem.mesh.geometry import facet_entries
 from dolfinx_amfem.problems.poisson.elements import Elements
 from dolfinx_amfem.problems.poisson.traces import traces
 
+from .layer_grid import layer_grid
 from .trace_system import TraceSystem
 
 
@@ -28,9 +29,16 @@ def trace_multigrid(stack: ExitStack, condensed: TraceSystem, is_assembled: bool
     mesh, state, medium = condensed.mesh, condensed.system.state, condensed.system.medium
     owned, k = mesh.facet_map.size_local, medium.k_mean
     first, second = (mesh.geometry.facet_slots[:owned] // (mesh.dim + 1)).T
-    if nodes := split_nodes(state, k):
+    stretch = mesh.geometry.stretch(medium.resistance.means)
+    stretch, nodes = np.maximum(stretch[first], stretch[second]), split_nodes(state, k)
+    if nodes or condensed.system.layers:
         # A facet between two regions follows the more permeable one.
         slots = np.where(k[first] < k[second], *mesh.geometry.facet_slots[:owned, ::-1].T)
+    if condensed.system.layers:
+        return Multigrid(
+            stack, mesh, layer_grid(stack, condensed, nodes, slots, stretch, is_assembled)
+        )
+    if nodes:
         columns = facet_entries(nodes.of_corners, slots)
         columns = np.concatenate(
             [columns, Lookup(mesh.comm, owned, mesh.facet_map.ghosts)(columns)], dtype=PETSc.IntType
@@ -44,12 +52,11 @@ def trace_multigrid(stack: ExitStack, condensed: TraceSystem, is_assembled: bool
     matrix, entries = condensed.matrix(columns)
     on_vertices = summed_matrix(stack, mesh, count, entries)
     del entries
-    stretch = mesh.geometry.stretch(medium.resistance.means)
     to_traces = _assembled_to_traces if is_assembled else _to_traces
     fine = FineGrid(
         matrix=matrix,
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
-        stretch=np.maximum(stretch[first], stretch[second]),
+        stretch=stretch,
         interpolation=to_traces(stack, condensed, count, columns[:owned]),
         on_vertices=on_vertices,
         ends=ends,

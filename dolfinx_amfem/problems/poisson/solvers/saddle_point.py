@@ -12,6 +12,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from dolfinx_amfem.core.parallel import anywhere, largest, sum_over_ranks
 from dolfinx_amfem.fem.forms import Spaces, bind
 from dolfinx_amfem.fem.linear import LinearSolver, Options, SolveError, own, sets_tolerance
+from dolfinx_amfem.fem.sparse import summed_matrix
 from dolfinx_amfem.problems.poisson.blocks import Blocks, summed
 from dolfinx_amfem.problems.poisson.floating import pinned_cells
 from dolfinx_amfem.problems.poisson.load import Load
@@ -19,7 +20,8 @@ from dolfinx_amfem.problems.poisson.system import System
 from dolfinx_amfem.problems.poisson.traces import flux_entries, flux_signs, traces
 from dolfinx_amfem.problems.poisson.weak_form import WeakForm
 
-from .effort import Effort, Hints
+from .effort import Effort, Hints, Solved
+from .parted_space import PartedSpace
 
 _RESIDUAL = 1e-11
 # Pivoting can outgrow MUMPS's workspace, so it is tried with so many per cent more in turn.
@@ -37,10 +39,14 @@ class SaddlePointSolver:
         mesh, elements = system.mesh, system.elements
         self._system, self._options, self.effort = system, options, Effort(0)
         self._form, self._spaces = WeakForm(system), Spaces(mesh.mesh)
-        self._space = space = self._spaces[self._form.element]
+        space, self._parted = self._spaces[self._form.element], None
+        if system.layers and system.layers.ridges:
+            self._parted = PartedSpace(system, space)
+            space = self._spaces[self._form.element] = self._parted.space
+        self._space, blocks, parted = space, Blocks.of(system), self._parted
         dofs, self._split = space.dofmap.list, elements.flux.dim
         self._a = bind(self._form.a, self._spaces, self._form.rows)
-        self._open, springs = summed(Blocks.of(system).springs, traces(elements).size)
+        self._open, springs = summed(blocks.springs, traces(elements).size)
         self._films, on_boundary = (
             np.linalg.inv(springs),
             dofs[flux_entries(elements, system.slots)],
@@ -49,18 +55,24 @@ class SaddlePointSolver:
 
         # One potential of each floating component is fixed too; the other balances imply its own.
         fixed = np.append(on_boundary[self._is_essential], dofs[pinned_cells(system), self._split])
+        fixed = np.append(fixed, parted.idle) if parted else fixed
         self._fixed = np.unique(fixed).astype(np.int32)
         condition = fem.dirichletbc(fem.Function(space), self._fixed)
         self._matrix = matrix = own(stack, assemble_matrix(self._a, bcs=[condition], diag=0.0))
         matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
-        is_owned = mesh.is_owned(system.slots[self._open])
-        if len(rows := on_boundary[self._open[is_owned]]):
-            blocks = self._films[is_owned].reshape(len(rows), -1)
-            matrix.setValuesLocalRCV(rows, rows, blocks, PETSc.InsertMode.ADD_VALUES)
+        for slots, films in [(system.slots[self._open], self._films), *blocks.on_slots]:
+            if len(rows := dofs[flux_entries(elements, slots[is_owned := mesh.is_owned(slots)])]):
+                values = films[is_owned].reshape(len(rows), -1)
+                matrix.setValuesLocalRCV(rows, rows, values, PETSc.InsertMode.ADD_VALUES)
         matrix.assemble()
+        owned, cells = space.dofmap.index_map.size_local, slice(mesh.num_owned)
+        if parted:
+            self._matrix = summed_matrix(stack, mesh, owned, parted.entries())
+            self._matrix.setOption(PETSc.Mat.Option.SPD, False)
+            self._matrix.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
+            matrix = self._matrix
 
         # Scaled by the conductance of the cells, the system is the same in all units.
-        owned, cells = space.dofmap.index_map.size_local, slice(mesh.num_owned)
         conductance = system.medium.k_size * mesh.geometry.volumes ** (1 - 2 / mesh.dim)
         conductance = conductance[cells, None]
         weights = np.where(np.arange(dofs.shape[1]) < self._split, 1 / conductance, conductance)
@@ -69,17 +81,20 @@ class SaddlePointSolver:
         ).astype(float)
         vector = own(stack, matrix.getDiagonal())
         weights = sum_over_ranks(space.dofmap.index_map, weights)[:owned]
-        if anywhere(mesh.comm, system.anchors[np.isfinite(system.anchors)]):
+        weights += parted.weights(conductance)[:owned] if parted else 0.0
+        if blocks.on_slots or anywhere(mesh.comm, system.anchors[np.isfinite(system.anchors)]):
             weights = np.maximum(weights, np.abs(vector.array_r))
         self._scales = vector.array[:] = weights**-0.5
         matrix.diagonalScale(vector, vector)
         vector.array[:] = np.isin(np.arange(owned), fixed)
         matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
         self._is_balance = np.isin(np.arange(owned), dofs[:, self._split :])
+        if parted:
+            self._is_balance |= parted.summed(parted.balances, np.ones(1))[:owned] > 0
         self._stack, self._attempt = stack.enter_context(ExitStack()), -1
         self._factorise()
 
-    def solve(self, load: Load, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, load: Load, hints: Hints) -> Solved:
         """Solve; the hints are of no use here. Collective."""
         system, dofs = self._system, self._space.dofmap.list
         on_facet, entries = traces(system.elements), flux_entries(system.elements, system.slots)
@@ -99,6 +114,7 @@ class SaddlePointSolver:
         right = fem.assemble_vector(L)
         fem.apply_lifting(right.array, [self._a], [[fem.dirichletbc(given, self._fixed)]])
         right.scatter_reverse(la.InsertMode.add)
+        right.array[:] += self._parted.right_side(load) if self._parted else 0.0
         right.array[self._fixed] = 0
         owned = len(self._scales)
         while True:
@@ -113,7 +129,10 @@ class SaddlePointSolver:
                 self._factorise()
         given.x.scatter_forward()
         rows = given.x.array[dofs]
-        return rows[:, : self._split], rows[:, self._split :]
+        flux, along = rows[:, : self._split], None
+        if parted := self._parted:
+            flux, along = parted.conduits.balanced(load, flux, given.x.array[parted.along])
+        return Solved(flux, rows[:, self._split :], along)
 
     def _factorise(self) -> None:
         self._stack.close()

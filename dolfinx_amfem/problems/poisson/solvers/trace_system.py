@@ -14,6 +14,7 @@ from dolfinx_amfem.problems.poisson.system import System
 from dolfinx_amfem.problems.poisson.traces import traces
 
 from .condensation import Condensation, Recovered
+from .effort import Solved
 
 
 class TraceSystem:
@@ -21,6 +22,8 @@ class TraceSystem:
 
     `take` gives it the load that its other methods, but for `matrix`, work with.
     """
+
+    takes_guesses = True
 
     def __init__(self, system: System) -> None:
         self.system, self.mesh, self._traces = system, system.mesh, traces(system.elements)
@@ -38,7 +41,7 @@ class TraceSystem:
 
     def take(self, load: Load) -> None:
         """Work with this load from now on."""
-        self._load, self._sides = load, self.cells.right_sides(load)
+        self.load, self._sides = load, self.cells.right_sides(load)
         self._potentials = load.potentials.times(self._traces.moments)
         self._outflows = self.system.areas[:, None] * load.outflows.times(self._traces.coefficients)
 
@@ -52,7 +55,7 @@ class TraceSystem:
     def first_traces(self, start: np.ndarray | None) -> np.ndarray:
         """The guess, or else a constant, with the given potentials in place."""
         if start is None:
-            typical = mean(self.mesh.comm, self._load.potentials.means[self.system.is_held])
+            typical = mean(self.mesh.comm, self.load.potentials.means[self.system.is_held])
             start = np.tile(typical * self._traces.of_one, (self.owned, 1))
         moments, known = self._spread(start[: self.owned]), self.system.is_held | self._is_firm
         moments[self._facets[known]] = self._potentials[known]
@@ -83,6 +86,21 @@ class TraceSystem:
         mismatch[self._facets] -= self._outflows
         mismatch[self._held] = 0
         return mismatch
+
+    def residual(self, solution: Recovered) -> np.ndarray:
+        """The mismatch in the solver's rows."""
+        return self.mismatch(solution)[: self.owned]
+
+    def noise(self, solution: Recovered) -> float:
+        """The mismatch that rounding leaves, besides that of the flux."""
+        return 0.0
+
+    def finished(self, solution: Recovered) -> Solved:
+        """The solution on cells of any orientation. This uses it up."""
+        flux = solution.flux
+        flux *= np.sign(self.mesh.geometry.determinants)[:, None]
+        # A ghost cell lacks the neighbours that its flux is made to match.
+        return Solved(self.mesh.with_ghosts(flux), solution.potential)
 
     def correction(self, solution: Recovered) -> np.ndarray:
         """The flux that removes the mismatch, mostly on the more permeable and so cheaper side."""

@@ -36,7 +36,7 @@ class CurvedBoundary(Term):
         6 (d/a)², and its points lie up to the share d/a of the facet away. All flows are doubled.
         """
         assert fields.solution is not None
-        mesh, (load, flux, potential, _), slots = system.mesh, fields.solution, self._slots
+        mesh, (load, flux, potential, *_), slots = system.mesh, fields.solution, self._slots
         cells, areas = slots // (mesh.dim + 1), mesh.geometry.areas(slots)
         volumes, slopes = areas * self._depths, self._depths / areas ** (1 / (mesh.dim - 1))
         energies = Distance(system, cells, system.elements.order).squares(flux)
