@@ -23,6 +23,8 @@ from dolfinx_amfem import FlowRate, MeanPotential, Sheet
 
 
 class Case(NamedTuple):
+    """A network, the arguments of its problem, and what to hold its goals against."""
+
     network: str
     terms: dict[str, Any]
     references: dict[Any, tuple[float, float]]  # for each goal a value and its uncertainty

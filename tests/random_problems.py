@@ -113,7 +113,24 @@ class Case:
             terms["reaction"] = {"left": self.data(self.k / length**2, is_positive=True)}
             if self.rng.random() < 0.5:
                 terms["reaction"]["right"] = self.data(self.k / length**2, is_positive="or zero")
+        if self.seed % 3 == 2:
+            terms["sheets"] = self._sheets(terms, flux)
         return MixedPoisson(neumann=neumann, axisymmetric=self.is_turned, **terms)
+
+    def _sheets(self, terms, flux):
+        """Some of the four arms of a cross, which make tips, corners and junctions."""
+        sheets, length = {}, self.size[0]
+        for side in self.rng.choice(list(SIDES), self.rng.integers(1, 5), replace=False):
+            R, T = (
+                self.data(scale * self.pick(1, 1, 1, 0, 0, 1e-7, 1e4), is_positive="or zero")
+                for scale in (self.size[SIDES[side][0] - 1] / self.k, self.k * self.size[-1])
+            )
+            is_held = side in terms["dirichlet"] or side in terms["total_flow"]
+            is_fed = not (is_held or callable(T) or self.is_turned) and T > 1e-3 * self.k
+            rim = {side: flux * self.size[-1] * self.number()} if is_fed else None
+            junction = self.pick(0, 0, 1) * length / self.size[-1] / self.k
+            sheets[f"arm {side}"] = amfem.Sheet(R, T, junction, neumann=rim)
+        return sheets
 
     def domain(self, n, comm):
         """n cells along each side, shaken but for the planes between the halves."""
@@ -137,6 +154,13 @@ class Case:
             right=lambda x: self.unit(x)[0] > 0.5,
             all=lambda x: True,
         )
+        for side, (axis, end) in SIDES.items() if self.problem.sheets else ():
+
+            def on_arm(x, axis=axis, end=end):
+                x = self.unit(x) - 0.5
+                return (abs(x[1 - axis]) < 1e-6) & ((2 * end - 1) * x[axis] > -1e-6)
+
+            domain = domain.tag_facets(**{f"arm {side}": on_arm})
         return domain.bend(north=self._onto_wave) if self.is_bent else domain
 
     def _onto_wave(self, x):

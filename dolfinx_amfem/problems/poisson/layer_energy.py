@@ -88,11 +88,11 @@ class LayerEnergy:
 
     def residuals(self, solution: Discrete | None, t: np.ndarray) -> np.ndarray:
         """By owned slot, those of the equations for the t with the least ‖D‖."""
-        return sum(
-            np.tensordot(spring.fields(solution, t)[2] * spring.weights[:, None], spring.table)
-            @ spring.differences
-            for spring in self._springs
-        )
+        sums = np.zeros(t.shape)
+        for spring in self._springs:
+            weighted = spring.fields(solution, t)[2] * spring.weights[:, None]
+            sums += np.tensordot(weighted, spring.table) @ spring.differences
+        return sums
 
     def matrices(self) -> np.ndarray:
         """The matrix of those equations in each owned slot."""
@@ -150,6 +150,7 @@ def _across(system: System, layers: Layers, solution: Discrete) -> tuple[np.ndar
 
 
 def _along(system: System, layers: Layers, solution: Discrete) -> tuple[np.ndarray, Any]:
+    assert solution.along is not None
     force = solution.load.force
     b = 0.0 if force is None else layers.drives(system.mesh, force)
     return np.tensordot(solution.along, layers.conduit.values, (1, 2)), b

@@ -112,13 +112,13 @@ class Across:
         coarse = np.split(linear.in_layers[:, 2 * dim :], dim, axis=1)
         for i in range(dim):
             groups.append((fine[i], coarse[i], np.delete(on_facet[on_ridges[i]], i, axis=1)))
-        counts = sum(space.add_up(dofs, np.ones(1)) for dofs, _, _ in groups)
+        counts = np.sum([space.add_up(dofs, np.ones(1)) for dofs, _, _ in groups], axis=0)
         parts = []
         for dofs, corners, weights in groups:
-            i, j = np.nonzero(weights > 1e-12)
-            rows = global_indices(space.index_map)[dofs[:, i]]
-            columns = global_indices(linear.index_map)[corners[:, j]]
-            parts.append([a.ravel() for a in (rows, columns, weights[i, j] / counts[dofs[:, i]])])
+            a, b = np.nonzero(weights > 1e-12)
+            rows = global_indices(space.index_map)[dofs[:, a]]
+            columns = global_indices(linear.index_map)[corners[:, b]]
+            parts.append([x.ravel() for x in (rows, columns, weights[a, b] / counts[dofs[:, a]])])
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         sizes = (space.owned, PETSc.DETERMINE), (linear.owned, PETSc.DETERMINE)
         matrix = own(stack, PETSc.Mat().createAIJ(sizes, nnz=0, comm=space.mesh.comm))

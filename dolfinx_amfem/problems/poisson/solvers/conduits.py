@@ -110,7 +110,7 @@ class Conduits:
         mesh, elements, layers = self._system.mesh, self._system.elements, self.layers
         excess = self.summed(layers.outflows(along)) - self.spills(load)
         excess = self.spread(excess / np.where(self.is_fixed, np.inf, self._sums)[:, None])
-        lifting = np.linalg.pinv(np.vstack(layers.conduit.outflows))
+        lifting = np.linalg.pinv(layers.conduit.outflows.reshape(-1, along.shape[1]))
         along = (
             along - (self._strengths[..., None] * excess).reshape(-1, lifting.shape[1]) @ lifting.T
         )

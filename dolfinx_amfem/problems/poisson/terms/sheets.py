@@ -132,7 +132,7 @@ class Sheets(Term):
         heights = mesh.dim * mesh.geometry.volumes[cells] / mesh.geometry.areas(slots) ** 2
         is_tied = R.vanishes | (r.max(axis=1) * system.medium.k_size[cells] <= _TIED * heights)
         carries = (C[:, 0, 0, 0] > 0) & ~T.vanishes & ~on_axis
-        of_owned = (part[:count] for part in (is_tied, C, carries, shares))
+        of_owned = is_tied[:count], C[:count], carries[:count], shares[:count]
         system.layers = layers = Layers(elements, slots, count, degree, r, *of_owned)
         if anywhere(mesh.comm, layers.conducts):
             self._join(system, layers, covered)
@@ -246,8 +246,8 @@ class Sheets(Term):
         return entries | {"rims of the sheets": "; ".join(sorted(rims))}
 
     def _covered(self, sampler: Sampler) -> list[Piece]:
-        mesh, covered = sampler.mesh, []
-        taken_by = np.full(mesh.cells.size, -1)
+        covered: list[Piece] = []
+        mesh, taken_by = sampler.mesh, np.full(sampler.mesh.cells.size, -1)
         with collective(mesh.comm):
             for i, (tag, label, sheet) in enumerate(pieces(self.name, self.data)):
                 slots = np.flatnonzero(sampler.state.facet_tags.select(tag))

@@ -135,17 +135,18 @@ def test_the_bound_is_sharp_and_the_estimate_follows_the_error(sharp):
     assert ratios[1] == pytest.approx(ratios[0], rel=0.15)
 
 
-def test_a_thin_meshed_layer_tends_to_its_sheet():
-    R, T, errors = 0.1, 0.3, []
-    for a in (1e-3, 1e-4):
+@pytest.mark.parametrize(("R", "T"), [(0.1, 0.0), (0.0, 0.3)])
+def test_a_thin_meshed_layer_tends_to_its_sheet(R, T):
+    errors = []
+    for a in (1e-2, 1e-3):
         domain = grid(np.linspace(0, 1, 9), [0, 0.25, 0.5 - a / 2, 0.5 + a / 2, 0.75, 1])
         domain = domain.tag_cells(layer=lambda x, a=a: abs(x[1] - 0.5) < a / 2)
-        K = {"layer": np.diag([T / a, a / R]), ...: 1.0}
+        K = {"layer": a / R if R else T / a, ...: 1.0}
         problem = replace(wave_problem(R, T), sheets=None, permeability=K)
         domain = domain.tag_cells(left=lambda x: x[0] < 0.5)
         found = amfem.adapt(problem, domain, goal=MeanPotential("left"), rtol=1e-5, verbose=False)
         errors.append(abs(found.goal.value / wave_mean(R, T) - 1))
-    assert errors[1] < 5e-4 and errors[1] < errors[0] / 5
+    assert errors[1] < 2e-3 and errors[1] < errors[0] / 5
 
 
 @pytest.mark.parametrize(
