@@ -126,7 +126,7 @@ class Case:
                 for scale in (self.size[SIDES[side][0] - 1] / self.k, self.k * self.size[-1])
             )
             is_held = side in terms["dirichlet"] or side in terms["total_flow"]
-            is_fed = not (is_held or callable(T) or self.is_turned) and T > 1e-3 * self.k
+            is_fed = not (is_held or callable(T) or self.is_turned) and 1e-3 * self.k < T
             rim = {side: flux * self.size[-1] * self.number()} if is_fed else None
             junction = self.pick(0, 0, 1) * length / self.size[-1] / self.k
             sheets[f"arm {side}"] = amfem.Sheet(R, T, junction, neumann=rim)

@@ -140,6 +140,8 @@ class Surroundings:
         if mesh.periods:
             glued = mesh.geometry.facet_slots[mesh.geometry.is_glued()].ravel()
             obstacles["it lies on a side of the periodic cell"] = Pieces.of_slots(glued, dim)
+        if system.layers:
+            obstacles["it lies on a sheet"] = Pieces.of_slots(system.layers.owned, dim)
         for cause, pieces in obstacles.items():
             radius = _distance(system, shape, pieces, radius, self._tiny)
             _check(radius > self._tiny, centre, cause)
