@@ -46,9 +46,9 @@ class _Solution:
         """Further results by name."""
         return {}
 
-    def _indicators(self) -> Indicators:
+    def _indicators(self, materials: Any = None) -> Indicators:
         forms = complex_of(self.problem, self.domain.mesh.topology.dim)
-        return Indicators(self.domain, forms, self._layout)
+        return Indicators(self.domain, forms, self._layout, materials)
 
     def _gap(self, indicators: Indicators) -> np.ndarray:
         """Σ_i D_T(q_i, 0) over the harmonic forms."""

@@ -1,7 +1,5 @@
 """The three problems as the loop sees them."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
 from importlib.util import find_spec
 from typing import Any
 
@@ -10,7 +8,6 @@ from dolfinx import fem
 
 from dolfinx_amfem.adaptive.protocols import Choices, Steps, legend_of
 from dolfinx_amfem.fem.fields import as_function
-from dolfinx_amfem.fem.linear import SolveError
 from dolfinx_amfem.fem.sampler import Memory, Sampler, data_degree
 from dolfinx_amfem.io.fingerprint import moments, slot_keys
 from dolfinx_amfem.mesh.domain import Domain, state_of
@@ -18,18 +15,14 @@ from dolfinx_amfem.mesh.domain import Domain, state_of
 from .materials import cell_moments
 from .solution import EigenSolution, HarmonicSolution, HodgeSolution, estimate_of
 from .solvers.base import Solver
-from .solvers.choice import Attempt, default_attempts, methods_for
-from .solvers.direct import DirectSolver
-from .solvers.eigen import lowest_modes
-from .solvers.harmonic import find_harmonic_forms
-from .solvers.minres import MinresSolver
-from .solvers.split import SplitSolver
+from .solvers.choice import methods_for
+from .solvers.eigen import find_modes
+from .solving import LOADS_FOR_MODES, Task
 from .source import project_source
-from .space import Setting, Space, spaces_for
+from .space import Space
 from .statement import complex_of
 from .system import System
-from .topology import Betti, Layout, betti_number, layout_of
-from .weights import Weights
+from .topology import Layout, layout_of
 
 
 class _HodgeSteps(Steps[Any]):
@@ -37,7 +30,7 @@ class _HodgeSteps(Steps[Any]):
     estimate = staticmethod(estimate_of)
 
     def __init__(self, problem: Any, choices: Choices) -> None:
-        self._problem, self._method, self._options = problem, choices.method, choices.petsc_options
+        self.problem, self._method, self._options = problem, choices.method, choices.petsc_options
         if self._method not in (None, *methods_for(problem.k)):
             raise ValueError(
                 f"Unknown method {self._method!r} for k = {problem.k}. Use "
@@ -51,57 +44,27 @@ class _HodgeSteps(Steps[Any]):
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """The kind of problem, its elements and its essential boundary."""
-        mesh, layout = state_of(domain).mesh, layout_of(state_of(domain), self._problem.essential)
+        mesh, layout = state_of(domain).mesh, layout_of(state_of(domain), self.problem.essential)
         keys = slot_keys(mesh)[layout.essential]
-        result: dict[str, Any] = {"kind": type(self._problem).__name__}
-        result["element"] = legend_of(self._problem)
+        result: dict[str, Any] = {"kind": type(self.problem).__name__}
+        result["element"] = legend_of(self.problem)
         if (essential := moments(mesh.comm, keys, np.ones(len(keys))))[0]:
             result["essential boundary"] = essential
         return result
 
-    def _with_solver[S](self, domain: Domain, finish: Callable[[Solver], S]) -> S:
-        """Call `finish` with a solver that knows the harmonic forms; if it fails, with the next."""
-        state = state_of(domain)
-        forms = complex_of(self._problem, state.mesh.dim)
-        layout = layout_of(state, self._problem.essential)
-        betti, spaces = betti_number(state, layout, forms.k), spaces_for(domain, forms)
-        if self._method:
-            attempts = [Attempt(self._method)]
-        else:
-            # Each harmonic form costs about two solves, and so does a search that finds no more.
-            searches = (betti.dimension + (not betti.is_exact)) * (0 < forms.k < forms.dim)
-            attempts = default_attempts(state.mesh, spaces, forms, self._loads + 2 * searches)
-            if self._options:  # they are written for one solver
-                attempts = [Attempt(attempts[0].method)]
-        causes, weights = {}, Weights(state, data_degree(forms.degree))
-        solver: Solver
-        for method, limit in attempts:
-            with ExitStack() as stack:
-                setting = Setting(stack, state.mesh, layout, spaces, weights, method == "direct")
-                system = System(state, setting, forms)
-                try:
-                    if method == "direct":
-                        solver = DirectSolver(stack, system, self._options, betti != Betti(0, True))
-                    else:
-                        kind = SplitSolver if method == "split" else MinresSolver
-                        solver = kind(system, self._options, limit)
-                    find_harmonic_forms(solver, betti)
-                    return finish(solver)
-                except SolveError as error:
-                    causes[method] = f"{str(error).split('. Check')[0]}, by {method!r}. "
-        other = next((other for other in methods_for(forms.k) if other not in causes), None)
-        remedy = f"Check petsc_options if you gave any, or try method={other!r}. " if other else ""
-        raise RuntimeError(
-            f"{''.join(causes.values())}{remedy}Look for extremely thin cells, necks or gaps."
-        )
+    def task(self, domain: Domain) -> Task:
+        """The problem's Laplacian on a mesh, with the user's solver. Collective."""
+        forms = complex_of(self.problem, state_of(domain).mesh.dim)
+        layout = layout_of(state_of(domain), self.problem.essential)
+        return Task(domain, forms, layout, self._loads, self._method, self._options)
 
-    def _common(
+    def common(
         self, domain: Domain, solver: Solver, spent: int = 0
     ) -> tuple[Any, Domain, int, int, list[fem.Function], Layout]:
         """The fields that all solutions begin with. The `spent` iterations do not count."""
         system, iterations, forms = solver.system, solver.iterations - spent, solver.kernel.forms
         harmonic = [_function(domain, system.u, q, f"harmonic_{i}") for i, q in enumerate(forms)]
-        return self._problem, domain, system.dofs, iterations, harmonic, system.layout
+        return self.problem, domain, system.dofs, iterations, harmonic, system.layout
 
 
 class LaplacianSteps(_HodgeSteps):
@@ -111,13 +74,13 @@ class LaplacianSteps(_HodgeSteps):
 
     def solve(self, domain: Domain, earlier: Any, accuracy: float | None) -> HodgeSolution:
         """Solve in full."""
-        forms = complex_of(self._problem, state_of(domain).mesh.dim)
+        forms = complex_of(self.problem, state_of(domain).mesh.dim)
         memory = earlier and self._memory.moved(state_of(earlier.domain), state_of(domain))
         if state_of(domain).bend:  # no source is a polynomial on the straight cells
             sampler = Sampler(domain, data_degree(forms.degree), memory)
         else:
-            sampler = Sampler.for_load(domain, forms.degree, self._problem.source, memory)
-        source, self._memory = project_source(self._problem.source, sampler, forms), sampler.memory
+            sampler = Sampler.for_load(domain, forms.degree, self.problem.source, memory)
+        source, self._memory = project_source(self.problem.source, sampler, forms), sampler.memory
 
         def finish(solver: Solver) -> HodgeSolution:
             system, kernel, spent = solver.system, solver.kernel, solver.iterations
@@ -125,22 +88,22 @@ class LaplacianSteps(_HodgeSteps):
             sigma, u = np.split(solver.solve(load), [system.split])
             p = system.dot(kernel.forms, load) @ kernel.forms  # p = Σ_i (f, q_i) q_i
             return HodgeSolution(
-                *self._common(domain, solver, spent),
+                *self.common(domain, solver, spent),
                 _function(domain, system.sigma, sigma, "sigma") if system.sigma else None,
                 _function(domain, system.u, u, "u"),
                 _function(domain, system.u, p, "p") if len(kernel) else None,
                 source,
             )
 
-        return self._with_solver(domain, finish)
+        return self.task(domain).run(finish)
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """That of any problem, and the mean of each component of the source in each cell."""
         mesh = state_of(domain).mesh
-        forms = complex_of(self._problem, mesh.dim)
+        forms = complex_of(self.problem, mesh.dim)
         # Checkpoints hold the values of the plain quadrature, which a search would change.
         sampler = Sampler(domain, data_degree(forms.degree), is_checked=False)
-        means = project_source(self._problem.source, sampler, forms).rows.mean(axis=1)
+        means = project_source(self.problem.source, sampler, forms).rows.mean(axis=1)
         return super().fingerprint(domain) | {"source": cell_moments(sampler, means)}
 
 
@@ -149,40 +112,45 @@ class HarmonicSteps(_HodgeSteps):
 
     def solve(self, domain: Domain, earlier: Any, accuracy: float | None) -> HarmonicSolution:
         """Solve in full."""
-        return self._with_solver(domain, lambda s: HarmonicSolution(*self._common(domain, s)))
+        return self.task(domain).run(lambda s: HarmonicSolution(*self.common(domain, s)))
 
 
 class EigenSteps(_HodgeSteps):
     """The steps of `HodgeEigenproblem`. Options that begin with "eps_" go to SLEPc."""
 
-    _loads = 100
+    _loads = LOADS_FOR_MODES
 
     def __init__(self, problem: Any, choices: Choices) -> None:
         super().__init__(problem, choices)
         if not find_spec("slepc4py"):
             raise ImportError(
-                "HodgeEigenproblem needs slepc4py. Install it from where your petsc4py came."
+                f"{type(problem).__name__} needs slepc4py. Install it from where your petsc4py "
+                "came."
             )
         given = self._options
-        self._of_slepc = {name: given[name] for name in given if name.startswith("eps_")}
-        self._options = {name: given[name] for name in given if name not in self._of_slepc}
+        self.of_slepc = {name: given[name] for name in given if name.startswith("eps_")}
+        self._options = {name: given[name] for name in given if name not in self.of_slepc}
 
     def solve(self, domain: Domain, earlier: Any, accuracy: float | None) -> EigenSolution:
         """Solve in full."""
 
         def finish(solver: Solver) -> EigenSolution:
             system = solver.system
-            values, vectors, is_coclosed = lowest_modes(solver, self._problem.count, self._of_slepc)
-            sigmas, us = np.split(vectors, [system.split], axis=1)
-            modes = [_function(domain, system.u, u, f"mode_{i}") for i, u in enumerate(us)]
+            values, vectors, is_coclosed = find_modes(solver, self.problem.count, self.of_slepc)
+            sigmas, modes = vectors[:, : system.split], self.modes(domain, system, vectors)
             rows = [system.sigma.rows(sigma) if system.sigma else None for sigma in sigmas]
-            return EigenSolution(*self._common(domain, solver), values, modes, is_coclosed, rows)
+            return EigenSolution(*self.common(domain, solver), values, modes, is_coclosed, rows)
 
-        return self._with_solver(domain, finish)
+        return self.task(domain).run(finish)
+
+    def modes(self, domain: Domain, system: System, vectors: np.ndarray) -> list[fem.Function]:
+        """The u of each of the `vectors` of `system`, on `domain`. Collective."""
+        us = vectors[:, system.split :]
+        return [_function(domain, system.u, u, f"mode_{i}") for i, u in enumerate(us)]
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """That of any problem, and the count."""
-        return super().fingerprint(domain) | {"count": str(self._problem.count)}
+        return super().fingerprint(domain) | {"count": str(self.problem.count)}
 
 
 def _function(domain: Domain, space: Space, values: np.ndarray, name: str) -> fem.Function:

@@ -20,7 +20,7 @@ from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
 
-from .algebra import times
+from .algebra import scale, times
 from .calculus import Complex
 from .space import Setting, Space
 from .transfers import derivative_matrix
@@ -28,6 +28,8 @@ from .transfers import derivative_matrix
 
 class System:
     """The matrices of `forms` on the mesh of `state`, in a `setting`. Its methods are collective.
+
+    If it `is_coclosed`, the term (σ, τ) is left out. Then δu = 0, and σ is the multiplier of that.
 
     Attributes:
         u: The space of u.
@@ -37,7 +39,10 @@ class System:
         dofs: The unknowns on all ranks, the constrained ones included.
     """
 
-    def __init__(self, state: State, setting: Setting, forms: Complex) -> None:
+    def __init__(
+        self, state: State, setting: Setting, forms: Complex, is_coclosed: bool = False
+    ) -> None:
+        self.is_coclosed = is_coclosed
         self.state, self.setting, self.forms, k = state, setting, forms, forms.k
         self.stack, self.mesh, self.layout = setting.stack, setting.mesh, setting.layout
         self.u, self.sigma = Space(setting, forms, k), Space(setting, forms, k - 1) if k else None
@@ -61,7 +66,7 @@ class System:
         else:  # dσ lies in the space of u
             B = own(self.stack, self.u.mass.matMult(self.derivative))
         negative = own(self.stack, self.sigma.mass.copy())
-        negative.scale(-1.0)
+        scale(negative, self.sigma.is_free[: self.split] * self.is_coclosed - 1.0)
         return [[negative, own(self.stack, B.transpose(PETSc.Mat()))], [B, self.u.stiffness]]
 
     @cached_property

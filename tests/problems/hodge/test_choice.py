@@ -9,7 +9,7 @@ from support import COMM, box, norm_squared
 import dolfinx_amfem as amfem
 from dolfinx_amfem import HodgeLaplacian
 from dolfinx_amfem.fem.linear import SolveError
-from dolfinx_amfem.problems.hodge import steps
+from dolfinx_amfem.problems.hodge import solving
 from dolfinx_amfem.problems.hodge.solvers import choice
 
 
@@ -20,10 +20,10 @@ def current(x):
 @pytest.fixture
 def tried(monkeypatch):
     """The solvers that were set up, each with the iterations that it took."""
-    solvers, find = [], steps.find_harmonic_forms
+    solvers, find = [], solving.find_harmonic_forms
     monkeypatch.setattr(choice, "_SMALL", 0)
     monkeypatch.setattr(choice, "_SMALL_FOR_SPLIT", 0)
-    monkeypatch.setattr(steps, "find_harmonic_forms", lambda s, b: (solvers.append(s), find(s, b)))
+    monkeypatch.setattr(solving, "find_harmonic_forms", lambda s, b: (solvers.append(s), find(s, b)))
     return solvers
 
 
@@ -65,7 +65,7 @@ def test_the_default_goes_on_if_the_factors_fail(monkeypatch):
 
     problem, msh = HodgeLaplacian(1, (1, 0)), box(2, 4)
     expected = norm_squared(amfem.solve(problem, msh).u)
-    monkeypatch.setattr(steps, "DirectSolver", fail)
+    monkeypatch.setattr(solving, "DirectSolver", fail)
     assert norm_squared(amfem.solve(problem, msh).u) == pytest.approx(expected, rel=1e-8)
     for options in ({"method": "direct"}, {"petsc_options": {"pc_type": "lu"}}):
         with pytest.raises(RuntimeError, match=r"no memory, by 'direct'.*method='split'"):
@@ -102,6 +102,6 @@ def test_an_iteration_gives_way_from_within_slepc(monkeypatch, tried):
     problem, msh = amfem.HodgeEigenproblem(1, 2), box(2, 4)
     expected = amfem.solve(problem, msh).eigenvalues
     attempts = [choice.Attempt("split", 2), choice.Attempt("direct")]
-    monkeypatch.setattr(steps, "default_attempts", lambda *_: attempts)
+    monkeypatch.setattr(solving, "default_attempts", lambda *_: attempts)
     np.testing.assert_allclose(amfem.solve(problem, msh).eigenvalues, expected)
     assert names(tried[1:]) == ["SplitSolver", "DirectSolver"]

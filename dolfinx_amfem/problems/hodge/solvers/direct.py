@@ -76,15 +76,24 @@ class DirectSolver(Solver):
         return self._refined(x, np.zeros_like(x))
 
     def shifted(self, stack: ExitStack, shift: float) -> Solver | None:
-        """Factorise again, and count the eigenvalues below the shift by the signs of the pivots."""
+        """Factorise again, and keep the factors if no eigenvalue lies below the shift."""
         if self._options or not PETSc.Sys.hasExternalPackage("mumps"):
             return None
-        system, options = self.system, {"mat_mumps_icntl_13": 1}  # ScaLAPACK counts no pivots
-        other = DirectSolver(stack, system, options, False, shift)
+        other, below = self.counted(stack, shift)
+        return None if below else other
+
+    def at(self, stack: ExitStack, shift: float, options: Options | None = None) -> "DirectSolver":
+        """The solver for any `shift`, destroyed with `stack`. The `options` default to ours."""
+        other = DirectSolver(stack, self.system, options or self._options, False, shift)
         other.kernel = self.kernel
+        return other
+
+    def counted(self, stack: ExitStack, shift: float) -> tuple["DirectSolver", int]:
+        """`at`, and the number of positive eigenvalues below the shift, by the pivots' signs."""
+        other = self.at(stack, shift, {"mat_mumps_icntl_13": 1})  # ScaLAPACK counts no pivots
         factors = own(stack, own(stack, other._factors.ksp.getPC()).getFactorMatrix())
-        expected = system.mesh.comm.allreduce(system.split) + len(self.kernel)
-        return other if factors.getMumpsInfog(12) == expected else None
+        expected = self.system.mesh.comm.allreduce(self.system.split) + len(self.kernel)
+        return other, factors.getMumpsInfog(12) - expected
 
     def solve_in_range(self, right: np.ndarray) -> np.ndarray:
         """Apply the factors, and refine."""

@@ -66,8 +66,8 @@ class SplitSolver(MinresSolver):
         return super().reduce(right, residual, goal)
 
     def _split(self, right: np.ndarray, goal: float) -> np.ndarray:
-        system, mass, lengths = self.system, self._sigma.mass, self._sigma.lengths
-        (_, Bt), (B, _), D = *system.blocks, system.derivative
+        system, lengths = self.system, self._sigma.lengths
+        (negative, Bt), (B, _), D = *system.blocks, system.derivative
         g, F = np.split(right, [system.split])
         first, second, third = (share * goal for share in _SHARES_OF_GOAL)
 
@@ -77,9 +77,9 @@ class SplitSolver(MinresSolver):
             load = times(D, F, transposed=True)
             step = self._poisson.solve(load * lengths, atol=first) / lengths
             sigma, F = sigma + step, F - times(B, step)
-        sigma -= self._sums(g + times(mass, sigma)) / self._volumes  # or φ would not exist
+        sigma -= self._sums(g - times(negative, sigma)) / self._volumes  # or φ would not exist
         w = self._maxwell.solve(F, atol=second)
-        load = g + times(mass, sigma) - times(Bt, w)
+        load = g - times(negative, sigma) - times(Bt, w)
         phi = self._poisson.solve(load / lengths, atol=third) * lengths
         return np.concatenate([sigma, w + times(D, phi)])
 
