@@ -44,17 +44,25 @@ def domain_of(points, cells, comm=COMM):
     return amfem.Domain(create_mesh(points, cells, comm))
 
 
-def pillbox(layers=2, radius=1.0, height=1.0):
-    """A bent cylinder, whose cross-section has a hexagon within a ring of twelve segments."""
-    turns = np.exp(2j * np.pi * np.arange(12) / 12)
-    disc = radius * np.r_[0, 0.55 * turns[::2], turns]
+def extruded(disc, heights):
+    """Prisms over the triangles between some points of the complex plane."""
     triangles = Delaunay(disc := np.c_[disc.real, disc.imag]).simplices
-    low = np.vstack([np.sort(triangles) + i * len(disc) for i in range(layers)])
+    low = np.vstack([np.sort(triangles) + i * len(disc) for i in range(len(heights) - 1)])
     prisms = np.hstack([low, low + len(disc)])
-    points = np.vstack([np.c_[disc, [z] * len(disc)] for z in np.linspace(0, height, layers + 1)])
-    domain = amfem.Domain.from_arrays(points, np.vstack([prisms[:, i : i + 4] for i in range(3)]))
-    domain = domain.tag_boundary(side=lambda x: np.isclose(np.hypot(x[0], x[1]), radius))
-    return domain.bend(side=lambda x: np.vstack([radius * x[:2] / np.hypot(x[0], x[1]), x[2]]))
+    points = np.vstack([np.c_[disc, [z] * len(disc)] for z in heights])
+    return amfem.Domain.from_arrays(points, np.vstack([prisms[:, i : i + 4] for i in range(3)]))
+
+
+def onto_cylinder(radius):
+    return lambda x: np.vstack([radius * x[:2] / np.hypot(x[0], x[1]), x[2]])
+
+
+def pillbox(layers=2):
+    """A unit cylinder, whose cross-section has a hexagon within a ring of twelve segments."""
+    turns = np.exp(2j * np.pi * np.arange(12) / 12)
+    domain = extruded(np.r_[0, 0.55 * turns[::2], turns], np.linspace(0, 1, layers + 1))
+    domain = domain.tag_boundary(side=lambda x: np.isclose(np.hypot(x[0], x[1]), 1))
+    return domain.bend(side=onto_cylinder(1))
 
 
 def d_sigma(k, sigma):

@@ -128,11 +128,9 @@ class _CavitySteps(EigenSteps):
         def finish(solver: Solver) -> CavitySolution:
             values, vectors, is_coclosed = find_modes(solver, problem.count, self.of_slepc, target)
             modes = self.modes(domain, solver.system, vectors)
-            return CavitySolution(
-                *self.common(domain, solver),
-                *(values, modes, is_coclosed, [None] * len(modes)),
-                *(materials, tuple(sampler.assumptions)),
-            )
+            common, notes = self.common(domain, solver), tuple(sampler.assumptions)
+            sigmas: list[Any] = [None] * len(modes)
+            return CavitySolution(*common, values, modes, is_coclosed, sigmas, materials, notes)
 
         # The multiplier's weight only scales the solvers. With ε²μ, dδ is as large as δd.
         scaling = {task.forms.proxy(0): Material.of_sizes(epsilon.sizes**2 * mu.sizes)}

@@ -130,6 +130,7 @@ def _bounds(scalar: _Scalar, domain: Domain, degree: int, count: int) -> np.ndar
             domain = refine(domain)
         if ritz.gap(count)[1] >= _GAP:
             break
+    assert ritz is not None
     upper, (m, gap), fine = ritz.values + ritz.rounding, ritz.gap(count), domain
     most = state.mesh.cell_map.size_global + _CELLS
     for share in (gap / 2, gap / 8):  # δ²λ is the share of λ that step 2 may lose

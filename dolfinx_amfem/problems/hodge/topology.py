@@ -63,7 +63,7 @@ def layout_of(state: State, essential: Essential) -> Layout:
         chosen |= selected.ravel()[slots]
 
     cells = mesh.cells[: mesh.num_owned]
-    count, bodies = _linked(mesh, cells)
+    count, bodies = linked(mesh, cells)
     of_vertices = np.full(mesh.num_vertices, -1)
     of_vertices[cells] = bodies[:, None]
     used = of_vertices >= 0
@@ -111,7 +111,7 @@ def betti_number(state: State, layout: Layout, k: int) -> Betti:
     # In the sequence H₁(Γ) → H₁(Ω) → H₁(Ω, Γ) → H₀(Γ) → H₀(Ω), b₁ counts the paths between
     # pieces of Γ, and the loops around tunnels that cannot be moved into Γ.
     bodies = len(layout.lengths)
-    b1 = _linked(mesh, gamma)[0] - (bodies - first)
+    b1 = linked(mesh, gamma)[0] - (bodies - first)
     boundary = mesh.facet_vertices(np.append(layout.essential, layout.natural))
     is_exact = not anywhere(comm, _sharing(mesh, _edges(boundary)) > 2)
     if is_exact and anywhere(comm, len(layout.natural)):
@@ -129,7 +129,7 @@ def betti_number(state: State, layout: Layout, k: int) -> Betti:
     return Betti(max(b1, b1 - b2) if k == 1 else max(b2, 0), is_exact)
 
 
-def _linked(mesh: OrderedMesh, simplices: np.ndarray) -> tuple[int, np.ndarray]:
+def linked(mesh: OrderedMesh, simplices: np.ndarray) -> tuple[int, np.ndarray]:
     """How many groups the ranks' simplices form through common vertices, and the group of each."""
     used = np.zeros(mesh.num_vertices, bool)
     used[simplices] = True

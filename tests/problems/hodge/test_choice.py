@@ -23,7 +23,9 @@ def tried(monkeypatch):
     solvers, find = [], solving.find_harmonic_forms
     monkeypatch.setattr(choice, "_SMALL", 0)
     monkeypatch.setattr(choice, "_SMALL_FOR_SPLIT", 0)
-    monkeypatch.setattr(solving, "find_harmonic_forms", lambda s, b: (solvers.append(s), find(s, b)))
+    monkeypatch.setattr(
+        solving, "find_harmonic_forms", lambda s, b: (solvers.append(s), find(s, b))
+    )
     return solvers
 
 

@@ -2,13 +2,14 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 from dolfinx import fem
 
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.fem.fields import cellwise, root_of_sum
 from dolfinx_amfem.mesh.polygons import describe_polygons
-from dolfinx_amfem.problems.poisson.solution import Solution, discrete_of, operator_of
+from dolfinx_amfem.problems.poisson.solution import discrete_of, operator_of
 from dolfinx_amfem.problems.poisson.system import System
 
 from .hypercircle import Hypercircles, check_boundedness
@@ -18,6 +19,8 @@ from .hypercircle import Hypercircles, check_boundedness
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorBound:
     """A guaranteed upper bound of ‖K^(−1/2)(σ − σ_h)‖, with its terms in c and h.
+
+    For `Magnetostatics` it bounds (‖B − b‖²_ν + ‖H − h‖²_μ)^½.
 
     Attributes:
         value: The bound.
@@ -50,14 +53,16 @@ class ErrorBound:
         return {}
 
 
-def error_bound(solution: Solution, *, sharp: bool | None = None) -> ErrorBound:
+def error_bound(solution: Any, *, sharp: bool | None = None) -> ErrorBound:
     """Bound the error of the flux from above, also after an inexact solve. Collective.
 
     Args:
-        solution: The solution.
+        solution: That of a `MixedPoisson` or of a `Magnetostatics`.
         sharp: Find the best conforming potential by multigrid, not by a few cheap steps. By default
             that is done under a contrast of more than 1,000, and on very stretched cells.
     """
+    if hasattr(solution, "error_bound"):  # it came with the solve
+        return solution.error_bound()
     with operator_of(solution) as operator, ExitStack() as stack:
         system, found = operator.system, discrete_of(solution)
         check_boundedness(system, found.load)

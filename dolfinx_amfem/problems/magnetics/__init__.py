@@ -1,0 +1,1 @@
+"""Linear magnetostatics by two potentials, whose fields enclose the true one."""
