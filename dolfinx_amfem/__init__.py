@@ -18,8 +18,13 @@ from .mesh.domain import Domain
 from .mesh.refinement.balance import rebalance
 from .mesh.refinement.refine import refine
 from .problems.custom import CustomProblem
+from .problems.hodge.cavity import CavityModes
 from .problems.hodge.decomposition import harmonic_fluxes, hodge_decomposition
+from .problems.hodge.enclosures import eigenvalue_bounds
 from .problems.hodge.problem import HarmonicForms, HodgeEigenproblem, HodgeLaplacian
+from .problems.magnetics.goals import Energy, Inductance
+from .problems.magnetics.problem import Magnetostatics
+from .problems.magnetics.statement import Coil
 from .problems.poisson.estimators.guaranteed import ErrorBound, error_bound
 from .problems.poisson.estimators.residual import Estimate
 from .problems.poisson.goals.conductances import Conductances
@@ -32,15 +37,20 @@ from .problems.poisson.solution import Solution
 from .problems.poisson.terms.sheets import Sheet
 
 __all__ = [
+    "CavityModes",
+    "Coil",
     "Conductances",
     "CustomProblem",
     "Domain",
+    "Energy",
     "ErrorBound",
     "Estimate",
     "FlowRate",
     "HarmonicForms",
     "HodgeEigenproblem",
     "HodgeLaplacian",
+    "Inductance",
+    "Magnetostatics",
     "MeanPotential",
     "MixedPoisson",
     "PotentialAt",
@@ -48,6 +58,7 @@ __all__ = [
     "Sheet",
     "Solution",
     "adapt",
+    "eigenvalue_bounds",
     "error_bound",
     "estimate",
     "flow_rate_bounds",
