@@ -28,6 +28,7 @@ from .problems.magnetics.statement import Coil
 from .problems.poisson.estimators.guaranteed import ErrorBound, error_bound
 from .problems.poisson.estimators.residual import Estimate
 from .problems.poisson.goals.conductances import Conductances
+from .problems.poisson.goals.effective import EffectivePermeability
 from .problems.poisson.goals.flow_rate import flow_rate_bounds
 from .problems.poisson.goals.functionals import FlowRate, MeanPotential
 from .problems.poisson.goals.point import PotentialAt
@@ -42,6 +43,7 @@ __all__ = [
     "Conductances",
     "CustomProblem",
     "Domain",
+    "EffectivePermeability",
     "Energy",
     "ErrorBound",
     "Estimate",

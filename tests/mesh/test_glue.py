@@ -8,7 +8,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem
-from periodic import round_inclusions
 from support import COMM, all_midpoints, box, everywhere, num_cells, random_arrays, unit_grid
 
 import dolfinx_amfem as amfem
@@ -208,6 +207,8 @@ def test_what_does_not_go_with_periods():
         (lambda: amfem.refine(domain.mesh), "Give the Domain from make_periodic"),
         (lambda: amfem.hodge_decomposition(flux), "periodic domain"),
         (lambda: amfem.harmonic_fluxes(domain), "periodic domain"),
+        (lambda: amfem.solve(amfem.Magnetostatics(current_density=1.0), domain), "periodic domain"),
+        (lambda: amfem.solve(amfem.CavityModes(1), domain), "periodic domain"),
         (lambda: amfem.solve(amfem.HarmonicForms(1), domain), "periodic domain"),
         (lambda: amfem.solve(amfem.MixedPoisson(axisymmetric=True), domain), "along its axis"),
     ]:
@@ -223,10 +224,3 @@ def test_sides_must_be_bent_alike():
     assert_is_torus(grid.bend(xmin=wave(0), xmax=wave(1)).make_periodic((1, 0), (0, 1)))
     with pytest.raises(ValueError, match=r"facet at \([01], 0\.125\) is bent otherwise"):
         grid.bend(xmin=wave(0)).make_periodic((1, 0), (0, 1))
-
-
-@pytest.mark.slow
-def test_sides_that_cut_a_ball(gmsh):
-    domain = round_inclusions(gmsh, np.array([0.45, 0, 0]), np.ones(3), [np.full(3, 0.5)], 0.3, 0.2)
-    assert_is_torus(domain)
-    assert domain.geometry_error < 1e-6

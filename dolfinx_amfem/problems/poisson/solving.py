@@ -35,13 +35,17 @@ class Solving(Steps[Solution]):
     def set_up(self, domain: Domain, earlier: Solution | None) -> tuple[Operator, Load]:
         """The operator and the problem's load on a level. Collective."""
         system, load = discretise(self.problem, domain, system_of(earlier) if earlier else None)
-        for warning in sorted(set(system.warnings) - self._warnings):
-            warnings.warn(warning, stacklevel=4)
-        self._warnings.update(system.warnings)
+        self.warn(system)
         if earlier is None:  # compile now what later levels need to start from this one
             distance_loops(system.elements, system.elements.order)
         method, options, _ = self.choices
         return Operator(system, method, options, effort_of(earlier) if earlier else None), load
+
+    def warn(self, system: System) -> None:
+        """Show those of a system's warnings that the run has not shown yet."""
+        for warning in sorted(set(system.warnings) - self._warnings):
+            warnings.warn(warning, stacklevel=5)
+        self._warnings.update(system.warnings)
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """The element and the data."""

@@ -84,9 +84,15 @@ class Duals:
         self.solved.append(self._operator.solve(load, self._hints(len(self.solved), load)))
         return Side(self.system, self._circles.repaired(self._circles.around(self.solved[-1])))
 
-    def between(self, first: Side, second: Side) -> Enclosure:
+    def products(self, first: Side, second: Side) -> np.ndarray:
+        """The `Energy.products` of two sides."""
+        if first is second:
+            return first.circle.squares
+        return self._circles.energy.products(first.circle.fields, second.circle.fields)
+
+    def between(self, first: Side, second: Side, products: np.ndarray | None = None) -> Enclosure:
         """What the load of the second measures of the solution of the first."""
-        products = first.circle.squares if first is second else None
+        products = self.products(first, second) if products is None else products
         return enclose(self._circles, first, second, products)
 
     def against_problem(self, dual: Dual) -> Enclosure:

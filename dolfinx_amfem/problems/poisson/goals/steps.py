@@ -113,6 +113,7 @@ class GoalSteps(Solving):
 
         with operator, ExitStack() as stack:
             duals = duals_of(self._goals, system, load)
+            self.warn(system)
             found = operator.solve(load, hints_from(earlier, system, load))
             solver = Duals(stack, operator, found, [d for some in duals for d in some], hints)
             tally = Tally(self._settings, self._reach(system))
