@@ -43,8 +43,8 @@ def run_levels[S: AnySolution](
         estimate = steps.estimate(solution)  # 2. Estimate
 
         plan = planner.mark(solution, estimate, journal.history)  # 3. Mark, or stop
-        if plan.needs_exact_solution and not steps.is_exact(solution):
-            accuracy = None  # a policy solved this level roughly, so solve it again
+        if plan.is_void or (plan.needs_exact_solution and not steps.is_exact(solution)):
+            accuracy = None  # its degree was raised, or a policy solved it roughly: solve it again
             continue
         journal.end_level(solution, estimate.eta, plan.count)
         if plan.warning:

@@ -16,7 +16,7 @@ from .journal import Journal
 from .marking import choose_marking
 from .planner import Planner
 from .policies import with_policies
-from .protocols import AnySolution, Marking, Problem, steps_of
+from .protocols import AnySolution, Marking, Problem, Start, steps_of
 from .results import Result
 from .settings import Settings
 
@@ -127,8 +127,9 @@ def levels[S: AnySolution](
     plain = Planner(settings, steps, choose_marking(marking, steps.markings()), rule)
     planner = with_policies(plain, is_dorfler=marking == "dorfler")
     domain, store = as_domain(domain), None
-    steps.begin(domain)
     if checkpoint is not None:
         store = Checkpoint(checkpoint, domain, steps.fingerprint(domain) | {"estimator": estimator})
     journal = Journal(store, verbose and domain.mesh.comm.rank == 0)
-    return run_levels(journal.resume(domain), steps, planner, journal)
+    first = journal.resume(domain)
+    steps.begin(Start(domain, settings, journal.history))
+    return run_levels(first, steps, planner, journal)

@@ -29,6 +29,7 @@ class Plan:
         warning: Why it is the last though it does not.
         needs_exact_solution: Whether the plan holds only if the level was solved in full.
         accuracy: The algebraic error that the next level may keep.
+        is_void: Whether the level is to be solved again, with a better element.
     """
 
     marked: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
@@ -38,6 +39,7 @@ class Plan:
     warning: str | None = None
     needs_exact_solution: bool = True
     accuracy: float | None = None
+    is_void: bool = False
 
 
 class Planner:
@@ -63,6 +65,8 @@ class Planner:
         verdict = judge(self.settings, self.steps, solution, estimate, history)
         if verdict.is_last:
             return _last_plan(estimate.eta, verdict.cause, verdict.converged)
+        if self.steps.reconsider(solution, estimate, history, verdict.target):
+            return Plan(is_void=True)
         plan = self.choose_step(solution, estimate, history, verdict.target)
         mesh = state_of(solution.domain).mesh
         if (count := mesh.comm.allreduce(len(plan.marked))) == 0:

@@ -9,6 +9,7 @@ from dolfinx_amfem.fem.linear import Options, check_options
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.refinement.refine import Rule
 
+from .history import History
 from .settings import Settings
 
 type Marking = Callable[[Any, float], Any]
@@ -74,6 +75,14 @@ class Choices(NamedTuple):
     estimator: str
 
 
+class Start(NamedTuple):
+    """How a run starts: the user's domain, the settings, and the levels of a checkpoint."""
+
+    initial: Domain
+    settings: Settings
+    history: History
+
+
 class Steps[S: AnySolution](Protocol):
     """One run's view of a problem. A subclass inherits all but the first three methods."""
 
@@ -89,9 +98,19 @@ class Steps[S: AnySolution](Protocol):
         """What a checkpoint knows the problem by, on the initial mesh; see io/fingerprint.py."""
         ...
 
-    def begin(self, initial: Domain) -> None:
-        """Note the user's domain, which a checkpoint may have refined already. Collective."""
+    def begin(self, start: Start) -> None:
+        """Prepare for the loop, after `fingerprint` and before the first solve. Collective."""
         return
+
+    def reconsider(
+        self, solution: S, estimate: AnyEstimate, history: History, target: float
+    ) -> bool:
+        """Whether it will now solve this level with a better element. Collective.
+
+        The level of `solution` and `estimate` follows `history`. Its η misses `target`, which is
+        zero without a tolerance.
+        """
+        return False
 
     def is_exact(self, solution: S) -> bool:
         """Whether `solve` made no use of the accuracy that it was offered."""

@@ -1,5 +1,6 @@
 """The pair of elements, and the quadratures that go with it."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import basix.ufl
@@ -14,12 +15,24 @@ from dolfinx_amfem.mesh.state import State
 _HIGHEST_DEGREE = {2: 20, 3: 10}
 
 
-def family_of(problem: Any) -> str:
+class _Unstated(int):
+    """A degree that the user did not choose."""
+
+
+UNSTATED: int = _Unstated(1)
+
+
+def degree_of(problem: Any) -> int:
+    """The problem's own. Outside the loop, "auto" is 2."""
+    return 2 if problem.degree == "auto" else int(problem.degree)
+
+
+def family_of(problem: Any, degree: int) -> str:
     """The problem's own, but BDM in place of RT1 for a body of revolution.
 
     RT1 cannot hold 2πr σ even of a uniform flow, and on any mesh gives a third of it at the axis.
     """
-    return "BDM" if problem.axisymmetric and problem.degree == 1 else problem.family
+    return "BDM" if problem.axisymmetric and degree == 1 else problem.family
 
 
 class Elements(NamedTuple):
@@ -31,9 +44,10 @@ class Elements(NamedTuple):
     is_bent: bool = False
 
     @classmethod
-    def of(cls, problem: Any, state: State) -> Self:
-        """Those with which a `MixedPoisson` is solved on a mesh."""
-        return cls(family_of(problem), problem.degree, state.mesh.dim, bool(state.bend))
+    def of(cls, problem: Any, state: State, degree: int | None = None) -> Self:
+        """Those with which a `MixedPoisson` is solved on a mesh, or would be at a degree."""
+        degree = degree or degree_of(problem)
+        return cls(family_of(problem, degree), degree, state.mesh.dim, bool(state.bend))
 
     def check(self) -> None:
         """Refuse a degree that would take very long, before any element is built."""
@@ -42,6 +56,14 @@ class Elements(NamedTuple):
                 f"degree is {self.degree}, but may be at most {highest} in {self.dim}D. Lower the "
                 "degree, and let the loop refine the mesh."
             )
+
+    def count(self, mesh: OrderedMesh) -> int:
+        """The unknowns on all ranks, without building the elements."""
+        dim, potentials = self.dim, math.comb(self.degree - 1 + self.dim, self.dim)
+        on_facet = math.comb(self.order - 2 + dim, dim - 1)
+        fluxes = dim * math.comb(self.order - 1 + dim, dim) + on_facet * (self.family == "RT")
+        inside = fluxes - (dim + 1) * on_facet + potentials
+        return inside * mesh.cell_map.size_global + on_facet * mesh.facet_map.size_global
 
     @property
     def flux(self) -> Any:

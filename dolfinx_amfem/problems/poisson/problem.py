@@ -6,13 +6,13 @@ Terms are sampled in the order of the arguments, so each may use those before it
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.fem.data import Data, Datum
 
 from .assembly import terms_of
-from .elements import family_of
+from .elements import UNSTATED, degree_of, family_of
 from .steps import MixedSteps
 from .terms.body_force import BodyForce
 from .terms.dirichlet import Dirichlet
@@ -42,6 +42,7 @@ class MixedPoisson:
             value, here or for `dirichlet`, covers all that the dicts leave.
         family: "RT" or "BDM".
         degree: The degree of the flux as Basix counts it. The potential is DG of one less.
+            With "auto" the loop chooses it, and `solution.problem.degree` is the one it used.
         reaction: c ≥ 0.
         body_force: b, a vector such as ρg.
         robin: For each tag a pair (h, u_out) with h ≥ 0: there σ·n = h (u − u_out).
@@ -60,7 +61,7 @@ class MixedPoisson:
     dirichlet: Data | None = field(default=None, metadata={"term": Dirichlet})
     neumann: Data | None = field(default=None, metadata={"term": Neumann})
     family: str = "RT"
-    degree: int = 1
+    degree: int | Literal["auto"] = UNSTATED
     _: KW_ONLY
     reaction: Data = field(default=0.0, metadata={"term": Reaction})
     body_force: Data | None = field(default=None, metadata={"term": BodyForce})
@@ -73,12 +74,16 @@ class MixedPoisson:
     def __post_init__(self) -> None:
         if self.family not in ("RT", "BDM"):
             raise ValueError(f"Unknown family {self.family!r}. Use 'RT' or 'BDM'.")
-        if not isinstance(self.degree, Integral) or self.degree < 1:
-            raise ValueError(f"degree must be a whole number from 1 up, not {self.degree!r}.")
+        if isinstance(self.degree, Integral) and self.degree >= 1:
+            if self.degree is not UNSTATED:
+                object.__setattr__(self, "degree", int(self.degree))
+        elif not (isinstance(self.degree, str) and self.degree == "auto"):
+            raise ValueError(
+                f"degree must be a whole number from 1 up, or 'auto', not {self.degree!r}."
+            )
         if self.axisymmetric not in (True, False):
             raise TypeError(f"axisymmetric must be True or False, not {self.axisymmetric!r}.")
         object.__setattr__(self, "axisymmetric", bool(self.axisymmetric))
-        object.__setattr__(self, "degree", int(self.degree))
         for argument in fields(self):
             if kind := argument.metadata.get("term"):
                 object.__setattr__(self, kind.name, kind.checked(getattr(self, kind.name)))
@@ -95,7 +100,7 @@ class MixedPoisson:
 
     @property
     def _order(self) -> int:
-        return self.degree + (family_of(self) == "BDM")
+        return degree_of(self) + (family_of(self, degree_of(self)) == "BDM")
 
     def _steps(self, choices: Choices) -> MixedSteps:
         return MixedSteps(self, choices)

@@ -157,6 +157,7 @@ def as_solution(problem: Any, operator: Operator, found: Discrete) -> Solution:
     """What an operator found for the load of a problem, as the user gets it. Collective."""
     system, (load, rows, above_datum, rises, along) = operator.system, found
     domain, elements = system.domain, system.elements
+    problem = replace(problem, degree=elements.degree) if problem.degree == "auto" else problem
     ring_flux = rows if system.is_axisymmetric else None
     rows = true_flux(system, rows) if system.is_axisymmetric else rows
     flux = as_function(domain, elements.flux if along is None else elements.broken, rows, "flux")

@@ -4,12 +4,14 @@ import warnings
 from functools import partial
 from typing import Any
 
-from dolfinx_amfem.adaptive.protocols import Choices, Steps
+from dolfinx_amfem.adaptive.history import History
+from dolfinx_amfem.adaptive.protocols import AnyEstimate, Choices, Start, Steps
 from dolfinx_amfem.core.parallel import anywhere
-from dolfinx_amfem.mesh.domain import Domain
+from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.refinement.refine import Rule
 
 from .assembly import discretise, fingerprint
+from .degrees import Degrees
 from .distance import distance_loops
 from .jumps import find_flaw
 from .load import Discrete, Load
@@ -31,6 +33,21 @@ class Solving(Steps[Solution]):
         self._warnings: set[str] = set()
         if choices.method not in (None, "hybrid", "saddle_point"):
             raise ValueError(f"Unknown method {choices.method!r}. Use 'hybrid' or 'saddle_point'.")
+
+    def begin(self, start: Start) -> None:
+        """Choose the first degree, if that is left to the loop."""
+        self._degrees = Degrees(self.problem, start.settings, self.squared_error)
+        self._degrees.begin(state_of(start.initial), start.history)
+        self.problem = self._degrees.problem
+
+    def reconsider(
+        self, solution: Solution, estimate: AnyEstimate, history: History, target: float
+    ) -> bool:
+        """Perhaps raise it."""
+        scale = partial(self.scale, solution, estimate)
+        is_raised = self._degrees.reconsider(solution, estimate, history, target, scale)
+        self.problem = self._degrees.problem
+        return is_raised
 
     def set_up(self, domain: Domain, earlier: Solution | None) -> tuple[Operator, Load]:
         """The operator and the problem's load on a level. Collective."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_amfem.adaptive.protocols import Choices
+from dolfinx_amfem.adaptive.protocols import Choices, Start
 from dolfinx_amfem.adaptive.settings import Settings
 from dolfinx_amfem.adaptive.shelf import shelvable, stored
 from dolfinx_amfem.fem.fields import cellwise
@@ -97,9 +97,10 @@ class GoalSteps(Solving):
         self._settings = settings
         self._solved: list[Discrete] = []
 
-    def begin(self, initial: Domain) -> None:
-        """Keep it, for the lineage holds no mesh."""
-        self._initial, self._stored = initial, stored(initial)
+    def begin(self, start: Start) -> None:
+        """Keep the initial domain too, for the lineage holds no mesh."""
+        super().begin(start)
+        self._initial, self._stored = start.initial, stored(start.initial)
 
     def solve(self, domain: Domain, earlier: Solution | None, accuracy: float | None) -> Solution:
         """Solve all in full."""
@@ -171,8 +172,5 @@ class GoalSteps(Solving):
     def _reach(self, system: System) -> float:
         """The logarithm of the factor by which a width can fall within `max_dofs`, at best."""
         mesh, elements = system.mesh, system.elements
-        inside = elements.flux.num_entity_dofs[-1][0] + elements.potential.dim
-        dofs = inside * mesh.cell_map.size_global
-        dofs += elements.flux.num_entity_dofs[-2][0] * mesh.facet_map.size_global
-        growth = (self._settings.max_dofs or math.inf) / dofs
+        growth = (self._settings.max_dofs or math.inf) / elements.count(mesh)
         return 2 * elements.order / mesh.dim * math.log(growth)
