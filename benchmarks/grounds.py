@@ -34,11 +34,27 @@ class Ground(NamedTuple):
         return points.astype(float), (firsts[:, None, None] + paths).reshape(-1, len(counts) + 1)
 
 
+def electrode() -> Ground:
+    return Ground(
+        [np.linspace(0, 20, 41), np.linspace(0, 1, 3)],
+        lambda x: x[1] < 1e-9,
+        lambda x: (x[1] > 1 - 1e-9) & (x[0] < 10 + 1e-9),
+    )
+
+
 def strip() -> Ground:
     return Ground(
         [np.linspace(0, 100, 5), np.linspace(0, 1, 5)],
         lambda x: x[1] < 1e-9,
         lambda x: (x[1] > 1 - 1e-9) & (x[0] < 50 + 1e-9),
+    )
+
+
+def cube() -> Ground:
+    return Ground(
+        [np.linspace(0, 1, 5)] * 3,
+        lambda x: (x[0] < 1e-9) & (x[2] > 0.5 - 1e-9),
+        lambda x: (x[0] > 0.75 - 1e-9) & (x[1] > 0.5 - 1e-9) & (x[2] > 1 - 1e-9),
     )
 
 
@@ -62,4 +78,4 @@ def spe9() -> Ground:
     return Ground(axes, lambda x: x[0] < 1e-6, lambda x: x[0] > 7200 - 1e-6, permeability)
 
 
-GROUNDS = {case.__name__: case for case in (strip, thin_aquifer, spe9)}
+GROUNDS = {case.__name__: case for case in (electrode, strip, cube, thin_aquifer, spe9)}

@@ -16,7 +16,8 @@ import time
 import ngsolve as ng
 import numpy as np
 from grounds import GROUNDS
-from netgen import meshing, occ
+from netgen import occ
+from ngsolve_meshes import diagonal_matrix, ground_mesh, permeabilities, refine
 
 case, family, degree, goal = sys.argv[1], sys.argv[2], int(sys.argv[3]), float(sys.argv[4])
 ground, solver = GROUNDS[case]() if case in GROUNDS else None, sys.argv[5]
@@ -27,38 +28,12 @@ n = ng.specialcf.normal(dim)
 ng.SetNumThreads(1)
 
 
-def ground_mesh() -> ng.Mesh:
-    points, cells = ground.simplices()
-    is_mirrored = (np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) > 0) == (dim == 3)
-    cells[is_mirrored, :2] = cells[is_mirrored, 1::-1]
-    facets = np.concatenate([np.delete(np.sort(cells), i, axis=1) for i in range(dim + 1)])
-    facets, counts = np.unique(facets, axis=0, return_counts=True)
-    facets = facets[counts == 1]
-    inlet, outlet = (part(points[facets].mean(axis=1).T) for part in ground[1:3])
-    m = meshing.Mesh(dim=dim)
-    m.AddPoints(points)
-    m.AddElements(dim=dim, index=m.AddRegion("ground", dim=dim), data=cells.astype(np.int32))
-    for name, chosen in {"inlet": inlet, "outlet": outlet, "wall": ~inlet & ~outlet}.items():
-        index = m.AddRegion(name, dim=dim - 1)
-        m.AddElements(dim=dim - 1, index=index, data=facets[chosen].astype(np.int32))
-    return ng.Mesh(m)
-
-
-def elements(m: ng.Mesh) -> np.ndarray:
-    return (m.ngmesh.Elements2D() if dim == 2 else m.ngmesh.Elements3D()).NumPy()
-
-
 def darcy_data(m: ng.Mesh) -> tuple[ng.CF | float, np.ndarray | float]:
     """K⁻¹, and for each cell the geometric mean of K's eigenvalues."""
     if not (ground and ground.permeability):
         return 1.0, 1.0
-    corners = m.ngmesh.Coordinates()[elements(m)["nodes"][:, : dim + 1] - 1]
-    k = ground.permeability(corners.mean(axis=1).T)
-    inverse = [ng.GridFunction(ng.L2(m, order=0)) for _ in k]
-    for function, values in zip(inverse, k, strict=True):
-        function.vec.FV().NumPy()[:] = 1 / values
-    entries = tuple(inverse[i] if i == j else 0 for i in range(dim) for j in range(dim))
-    return ng.CF(entries, dims=(dim, dim)), k.prod(axis=0) ** (1 / dim)
+    k = permeabilities(ground, m)
+    return diagonal_matrix(m, 1 / k), k.prod(axis=0) ** (1 / dim)
 
 
 def notched_box() -> ng.Mesh:
@@ -115,7 +90,7 @@ def squared_indicators(m: ng.Mesh, sigma: ng.CF, resistance: ng.CF | float) -> n
     return h * (interior + boundary) + h**2 * curl
 
 
-m, seconds = ground_mesh() if ground else notched_box(), 0.0
+m, seconds = ground_mesh(ground) if ground else notched_box(), 0.0
 with ng.TaskManager():
     while True:
         resistance, k = darcy_data(m)
@@ -124,13 +99,10 @@ with ng.TaskManager():
         seconds += time.perf_counter() - start
         eta2 = k * squared_indicators(m, sigma, resistance)
         flow = ng.Integrate(resistance * sigma * sigma, m, order=2 * degree)
-        ranked = np.sort(eta2)[::-1]
-        total = np.cumsum(ranked)
-        row = {"dofs": dofs, "eta": total[-1] ** 0.5, "flow": flow, "seconds": seconds}
+        row = {"dofs": dofs, "eta": eta2.sum() ** 0.5, "flow": flow, "seconds": seconds}
         print(json.dumps(row), flush=True)
-        if flow > goal if ground else total[-1] ** 0.5 < goal:
+        if flow > goal if ground else row["eta"] < goal:
             break
         start = time.perf_counter()
-        elements(m)["refine"] = eta2 >= ranked[np.searchsorted(total, total[-1] / 2)]
-        m.Refine()
+        refine(m, eta2, 0.5)
         seconds += time.perf_counter() - start
