@@ -37,6 +37,7 @@ docs: .venv/ready-for-docs
 
 bench: .venv/ready .venv-ngsolve/ready
 	$(BIN)/python benchmarks/compare.py .venv-ngsolve/bin/python $(REPEATS)
+	$(BIN)/python benchmarks/primal.py .venv-ngsolve/bin/python $(REPEATS)
 	$(BIN)/python benchmarks/details.py
 	$(BIN)/python benchmarks/policies.py
 

@@ -50,13 +50,14 @@ amfem.plot.mesh(domain, "output/channel_initial_mesh.png")
 # ## State the problem
 #
 # Data is given by tag. `dirichlet` prescribes the head, and `neumann` the outflow, here on all the
-# boundary that is left. `degree=2` chooses the second Raviart–Thomas element, a good choice in 2D.
+# boundary that is left. `degree="auto"` lets the loop choose the element for the digits that you
+# will ask for.
 
 problem = amfem.MixedPoisson(
     permeability={"sand": 1.0, "clay": 1e-4},
     dirichlet={"inlet": 1.0, "outlet": 0.0},
     neumann=0.0,
-    degree=2,
+    degree="auto",
 )
 
 # ## Solve once

@@ -66,7 +66,7 @@ domain = domain.cut("pile")
 
 # +
 problem = amfem.MixedPoisson(
-    permeability=K, dirichlet={"reservoir": H, "tailwater": 0.0}, neumann=0.0, degree=2
+    permeability=K, dirichlet={"reservoir": H, "tailwater": 0.0}, neumann=0.0, degree="auto"
 )
 result = amfem.adapt(problem, domain, goal=amfem.FlowRate("tailwater"), rtol=1e-5)
 

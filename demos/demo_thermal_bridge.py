@@ -73,7 +73,7 @@ problem = amfem.MixedPoisson(
     permeability={"concrete": 1.15, "wood": 0.12, "aluminium": 230.0, ...: 0.029},
     robin={"outside": (1 / 0.06, 0.0), "room": (1 / 0.11, 20.0)},
     neumann=0.0,
-    degree=2,
+    degree="auto",
 )
 result = amfem.adapt(problem, domain, goal=amfem.FlowRate("outside"), rtol=1e-5)
 if is_root:

@@ -139,8 +139,8 @@ class Degrees:
         if growth >= _FAR and min(growth * dofs, self._most) >= _DEAR:
             self._may_hint = False
             warnings.warn(
-                f"With degree 1, the default, this tolerance may take {growth * dofs:.0e} "
-                'unknowns. Give MixedPoisson degree="auto", which is likely to be many times as '
-                "fast; or degree=1 to go on without this hint.",
+                "With degree 1, the default, this run is heading for over a million unknowns. Give "
+                'MixedPoisson degree="auto", which is likely to be many times as fast; or degree=1 '
+                "to go on without this hint.",
                 stacklevel=6,
             )

@@ -75,12 +75,6 @@ class Elements(NamedTuple):
         """The same basis, with no continuity between cells."""
         return basix.ufl.element(self.family, self.flux.cell_type, self.degree, discontinuous=True)
 
-    def count(self, mesh: OrderedMesh) -> int:
-        """The unknowns of both elements on a mesh, over all ranks."""
-        (on_facet, *_), (inside,) = self.flux.num_entity_dofs[-2:]
-        in_cells = (inside + self.potential.dim) * mesh.cell_map.size_global
-        return in_cells + on_facet * mesh.facet_map.size_global
-
     @property
     def potential(self) -> Any:
         """The DG element."""
