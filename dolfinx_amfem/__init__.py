@@ -36,6 +36,7 @@ from .problems.poisson.goals.sensitivity import sensitivity
 from .problems.poisson.problem import MixedPoisson
 from .problems.poisson.solution import Solution
 from .problems.poisson.terms.sheets import Sheet
+from .problems.poisson.transient.evolve import evolve
 
 __all__ = [
     "CavityModes",
@@ -63,6 +64,7 @@ __all__ = [
     "eigenvalue_bounds",
     "error_bound",
     "estimate",
+    "evolve",
     "flow_rate_bounds",
     "gallery",
     "harmonic_fluxes",

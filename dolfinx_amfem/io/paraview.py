@@ -20,7 +20,7 @@ from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import corners_of_facets
 
 from .values import Content, cell_values, content_of, is_content
-from .vtk import LAGRANGE_CELLS, LINEAR_CELLS, Grid, write_collection, write_grid
+from .vtk import LAGRANGE_CELLS, LINEAR_CELLS, Grid, collection_times, write_collection, write_grid
 
 _CURVED = 4  # the degree that shows a curved cell: to 1e-5 of the radius, on an arc of 30°
 
@@ -33,7 +33,8 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
             tagged facets get a second file, ending in "_facets.pvd".
         result: A result or a solution of any problem, a `Function`, a dict of them by name, or a
             `Domain`. All that an iterable such as `levels(...)` gives become time steps; the files
-            are whole after each.
+            are whole after each. Results of `evolve` stand at their times, and carry on a series
+            in `path` that has all the results before them.
 
     Returns:
         The path, with the ending added if it had none.
@@ -42,21 +43,37 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
     if path.suffix.lower() != ".pvd":
         raise ValueError(f"Results are written as a ParaView collection: end {path} in .pvd.")
     folder = path.with_name(f"{path.stem}_data")
-    steps: dict[Path, list[Path]] = {path: [], path.with_name(f"{path.stem}_facets.pvd"): []}
-    for step, level in enumerate([result] if is_content(result) else result):
+    collections = {"cells": path, "facets": path.with_name(f"{path.stem}_facets.pvd")}
+    files: dict[str, list[Path]] = {name: [] for name in collections}
+    times: list[float] = []
+    for level in [result] if is_content(result) else result:
         content = content_of(level)
         comm, grids = content.mesh.comm, {"cells": cell_grid(content)}
         if content.domain is not None and content.domain.facet_tags is not None:
             grids["facets"] = _facets(content.domain)
-        for (name, grid), (collection, files) in zip(grids.items(), steps.items(), strict=False):
-            files.append(folder / f"{name}_{step:04d}.pvtu")
-            write_grid(comm, files[-1], grid)
+        if not times and hasattr(level, "time"):
+            times = comm.bcast(_times_before(path, level) if comm.rank == 0 else None)
+            files |= {n: [_file(folder, n, step) for step in range(len(times))] for n in grids}
+        times.append(getattr(level, "time", len(times)))
+        for name, grid in grids.items():
+            files[name].append(_file(folder, name, len(times) - 1))
+            write_grid(comm, files[name][-1], grid)
             with collective(comm):
                 if comm.rank == 0:
-                    write_collection(collection, files)
-    if not steps[path]:
+                    write_collection(collections[name], files[name], times[-len(files[name]) :])
+    if not times:
         raise ValueError("There is no level to write. A generator of levels can be used only once.")
     return path
+
+
+def _file(folder: Path, name: str, step: int) -> Path:
+    return folder / f"{name}_{step:04d}.pvtu"
+
+
+def _times_before(path: Path, result: Any) -> list[float]:
+    """The times of the series in `path` that a result in time carries on, if it does."""
+    times = collection_times(path)[: result.index]
+    return times if len(times) == result.index and all(t < result.time for t in times) else []
 
 
 def cell_grid(content: Content) -> Grid:

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+from xml.etree.ElementTree import Element, ElementTree, ParseError, SubElement, indent, parse
 
 from mpi4py import MPI
 
@@ -63,14 +63,22 @@ def write_grid(comm: MPI.Intracomm, path: Path, grid: Grid) -> None:
             _write_xml(path, root)
 
 
-def write_collection(path: Path, files: list[Path]) -> None:
-    """Name some grids as the time steps of one file."""
+def write_collection(path: Path, files: list[Path], times: list[float]) -> None:
+    """Name the grids `files` as the steps at some `times` of the one file `path`."""
     root = Element("VTKFile", type="Collection", version="1.0")
     collection = SubElement(root, "Collection")
-    for step, file in enumerate(files):
+    for time, file in zip(times, files, strict=True):
         relative = file.relative_to(path.parent).as_posix()
-        SubElement(collection, "DataSet", timestep=str(step), part="0", file=relative)
+        SubElement(collection, "DataSet", timestep=str(time), part="0", file=relative)
     _write_xml(path, root)
+
+
+def collection_times(path: Path) -> list[float]:
+    """The times of such a file; none if it cannot be read."""
+    try:
+        return [float(entry.attrib["timestep"]) for entry in parse(path).iter("DataSet")]
+    except (OSError, ParseError, KeyError, ValueError):
+        return []
 
 
 def _piece(grid: Grid, sections: Mapping[str, Mapping[str, np.ndarray]]) -> Element:
