@@ -221,6 +221,10 @@ def check_inside(seed, comm=MPI.COMM_WORLD):
         permeability={**given.permeability, "left": case.k * case.number(True) * matrix},
         body_force=None if callable(given.body_force) else given.body_force,
         point_sources=[(at, rate, radius / 100) for at, rate, radius in given.point_sources],
+        sheets={  # the section runs along two of the arms
+            tag: amfem.Sheet(sheet.resistance) if tag in ("arm south", "arm north") else sheet
+            for tag, sheet in (given.sheets or {}).items()
+        },
         **only_right,
     )
     points = case.origin + case.size * [unit, case.rng.uniform(0.05, 0.45, case.dim)]

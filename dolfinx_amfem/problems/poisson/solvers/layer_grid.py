@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_amfem.core.exchange import Lookup
-from dolfinx_amfem.core.parallel import offset
+from dolfinx_amfem.core.parallel import offset, sum_over_ranks
 from dolfinx_amfem.fem.linear import own
 from dolfinx_amfem.fem.multigrid.cycle import FineGrid
 from dolfinx_amfem.fem.multigrid.regions import Nodes
@@ -27,6 +27,11 @@ from .trace_system import TraceSystem
 
 # The traces may not tell all nodes of P1 apart. So much of its diagonal keeps that matrix definite.
 _SHIFT = 1e-13
+# In 3D the nodes of a layer that carries count as so stretched, and the smoother solves them in
+# groups. That saves a third of the iterations.
+_GROUPED = 3.9
+# Beyond this r C, a group hangs on its cells by less than the rounding of the smoother's factors.
+_LOOSE = 1e11
 
 
 def layer_grid(
@@ -76,6 +81,7 @@ def layer_grid(
         of_ends = np.zeros((matrix.size, dim - 1))
         of_ends[: conduits.width] = layers.conduit.on_ridge.T * weights @ barycentric(points)
         parts.append((ends, of_ends))
+        stretch = _with_groups(condensed, stretch)
         linear = _block_diagonal(parts[0][1], of_ends, dim)
         indices = on_facets[conduits.facets], conduits.spread(ends).reshape(-1, dim * (dim - 1))
         entries = entries.plus(Entries.of(np.hstack(indices), linear.T @ condensed.S @ linear))
@@ -96,12 +102,23 @@ def layer_grid(
     return FineGrid(
         matrix=matrix,
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
-        stretch=np.append(stretch, np.ones(matrix.count - len(stretch))),
+        stretch=stretch,
         interpolation=csr_matrix(stack, mesh, nodes.owned, csr),
         on_vertices=on_vertices,
         ends=None,
         has_contrast=True,
     )
+
+
+def _with_groups(condensed: RidgeSystem, stretch: np.ndarray) -> np.ndarray:
+    """The stretch of the owned facets and ridges, from that of the facets. Collective."""
+    mesh, conduits, layers = condensed.mesh, condensed.conduits, condensed.conduits.layers
+    looseness = layers.resistances[: layers.count, 0] * layers.conductivities[:, 0, 0, 0]
+    is_grouped = 1.0 * (layers.carries & (looseness < _LOOSE) & (mesh.dim == 3))
+    on_facets = np.bincount(conduits.facets, is_grouped, len(mesh.geometry.facet_slots))
+    on_facets = sum_over_ranks(mesh.facet_map, 1.0 * on_facets)[: len(stretch)]
+    counts = np.append(on_facets, on_ridges := conduits.summed(is_grouped[:, None]))
+    return np.maximum(np.append(stretch, np.ones(len(on_ridges))), _GROUPED * (counts > 0))
 
 
 def _block_diagonal(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:

@@ -80,11 +80,14 @@ class PartedSpace:
 
     def weights(self, conductances: np.ndarray) -> np.ndarray:
         """The sizes of the new unknowns' equations, given the conductance of each owned cell."""
-        weights = np.einsum("sii->si", self.conduits.S).copy()
-        weights[:, : self._sides.shape[1]] += conductances[self.conduits.layers.cells]
+        # Scaled by its own large C, the level of a layer would hang on nothing but rounding.
+        beside = conductances[self.conduits.layers.cells]
+        weights = np.minimum(np.einsum("sii->si", self.conduits.S), beside)
+        weights[:, : self._sides.shape[1]] += beside
         weights = self.summed(self.balances, weights)
         weights[self.idle] = 1
-        return weights + self.summed(self.along, np.einsum("sii->si", self.conduits.A))
+        along = np.maximum(np.einsum("sii->si", self.conduits.A), 1 / beside)
+        return weights + self.summed(self.along, along)
 
     def right_side(self, load: Load) -> np.ndarray:
         """What a load gives for the new unknowns."""

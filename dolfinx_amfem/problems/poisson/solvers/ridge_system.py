@@ -19,6 +19,10 @@ from .conduits import Conduits
 from .effort import Solved
 from .trace_system import TraceSystem
 
+# So much of its diagonal keeps the matrix of a layer definite, however loosely it hangs on its
+# cells. The mismatch is computed without it.
+_SHIFT = 2e-15
+
 
 class RidgeSystem(TraceSystem):
     """See `TraceSystem` for the methods.
@@ -41,6 +45,7 @@ class RidgeSystem(TraceSystem):
         )
         self.S = np.zeros((len(conduits.S), *[size * (dim + 1)] * 2))
         self.S[:, used[:, None], used] = conduits.S
+        self.S *= 1 + _SHIFT * np.eye(self.S.shape[1])
         # A held ridge keeps its diagonal, which makes P1 vanish there.
         is_held = np.insert(conduits.ridges.is_held, 0, False, axis=1).repeat(size, axis=1)
         self.S *= ~(is_held[:, :, None] | is_held[:, None, :]) | np.eye(

@@ -279,6 +279,22 @@ def test_a_periodic_cell():
     assert amfem.error_bound(solution).value < 1e-10
 
 
+def test_the_effective_permeability_counts_sheets():
+    """Along the fracture it adds to the rock, and across it its resistance is in series."""
+    problem = MixedPoisson(sheets={"along": Sheet(3.0, 2.0)})
+    domain, goal = square().make_periodic((1, 0), (0, 1)), amfem.EffectivePermeability()
+    found = amfem.adapt(problem, domain, goal=goal, rtol=1e-9, verbose=False).goal
+    assert (found.lower <= np.diag([3, 1 / 4])).all() and (np.diag([3, 1 / 4]) <= found.upper).all()
+
+
+def test_a_lone_sheet_that_is_all_but_sealed():
+    """Its level hangs on the rock by 1e-16 of its own conductance."""
+    domain = square().tag_facets(lone=plane(1, 0.25, 0.25, 0.75))
+    solution = amfem.solve(MixedPoisson(sheets={"lone": Sheet(1e8, 1e8)}, **DRIVEN), domain)
+    lower, upper = amfem.flow_rate_bounds(solution, "xmax")
+    assert 1 < lower < upper < 1 + 1e-9
+
+
 def test_points_and_sections():
     a, b, *_ = wave(0.1, 0.3)
     exact = np.cos(np.pi / 4) * (a * np.cosh(0.1 * np.pi) - b * np.sinh(0.1 * np.pi))
