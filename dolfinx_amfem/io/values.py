@@ -64,6 +64,11 @@ def content_of(source: Any) -> Content:
     return content_of(mesh)._replace(fields=fields)
 
 
+def sheets_of(content: Content) -> Mapping[Any, Any]:
+    """The sheets of its problem by tag. If there are any, its solution has `in_sheets`."""
+    return getattr(getattr(content.solution, "problem", None), "sheets", None) or {}
+
+
 def _unmixed(fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
     result: dict[str, fem.Function] = {}
     for name, function in fields.items():

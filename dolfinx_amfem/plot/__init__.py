@@ -26,6 +26,7 @@ Pictures with a colour bar take these:
 from .body import surface, to_pyvista
 from .cells import indicators, mesh
 from .fields import field, flow_net, flux, potential
+from .layers import sheets
 from .rates import convergence
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "indicators",
     "mesh",
     "potential",
+    "sheets",
     "surface",
     "to_pyvista",
 ]

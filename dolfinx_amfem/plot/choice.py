@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_amfem.core.parallel import sum_over_ranks
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.reference import barycentric
-from dolfinx_amfem.io.values import Content
+from dolfinx_amfem.io.values import Content, sheets_of
 from dolfinx_amfem.mesh.bend_host import shape_of
 
 type Component = int | tuple[int, ...] | None
@@ -64,7 +64,8 @@ def only_potential(content: Content) -> Content:
     """The content with the best potential alone, or else with the first scalar. Collective."""
     if hasattr(content.solution, "postprocessed_potential"):
         broken = content.solution.postprocessed_potential()
-        return content._replace(fields={"potential": _joined(broken)})
+        potential = broken if sheets_of(content) else _joined(broken)  # a mean would blur a jump
+        return content._replace(fields={"potential": potential})
     if found := first(content, "potential", ()):
         return content._replace(fields=found)
     raise ValueError(f"None of the fields {list(content.fields)} is a scalar. Use plot.field.")

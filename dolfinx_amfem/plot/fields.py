@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from dolfinx_amfem.io.values import content_of
+from dolfinx_amfem.io.values import content_of, sheets_of
 
 from .choice import Component, degree_of, first, named, only_flux, only_potential, sizes_of
 from .colours import Colours, Limits, Scale
@@ -105,6 +105,11 @@ def flow_net(
     content, colours = content_of(result), Colours(limits, log, label, cmap)
     if content.mesh.topology.dim != 2:
         raise ValueError("A flow net is for 2D. In 3D use plot.flux, or ParaView's stream tracer.")
+    if any(callable(T := sheet.transmissivity) or T for sheet in sheets_of(content).values()):
+        raise ValueError(
+            "A flow net cannot show the flow along sheets with a transmissivity. Use "
+            "plot.potential and plot.sheets."
+        )
     if not (isinstance(tubes, Integral) and tubes >= 0):
         raise ValueError(f"tubes must be a whole number from 0 up, not {tubes!r}.")
     check_contours(contours)
