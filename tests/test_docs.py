@@ -36,11 +36,12 @@ def test_the_reference_has_every_public_name():
 
 
 @pytest.mark.serial
-def test_the_index_lists_every_demo():
-    listed = re.findall(
-        r"\| \[.*\]\(\.\./demos/(.*?)\)", (ROOT / "docs" / "index.md").read_text("utf-8")
-    )
-    assert sorted(listed) == sorted(path.name for path in (ROOT / "demos").glob("demo_*.py"))
+def test_the_index_lists_every_demo_and_page():
+    text = (ROOT / "docs" / "index.md").read_text("utf-8")
+    demos = {path.stem for path in (ROOT / "demos").glob("demo_*.py")}
+    assert set(re.findall(r"\]\(\.\./demos/(\w+)\.py\) ?[|,]", text)) == demos
+    pages = {page.stem for page in PAGES[1:]} - {"index"} | {f"demos/{name}" for name in demos}
+    assert pages <= set(text.splitlines())  # the lines of the toctrees
 
 
 def test_the_dockerfile_copies_what_exists():
