@@ -29,6 +29,7 @@ class Policy(Flag):
     LONG_FINISH = auto()  # with AIMED_STEP: make the last step longer, and the step before shorter
     LEAPS = auto()  # take several steps in one, for triangles; see leaps.py
     EDGE_CHOICE = auto()  # choose the edges of tetrahedra by the indicators; see plaza.py
+    STRETCH = auto()  # with EDGE_CHOICE: stretch tetrahedra along the error; see stretching.py
 
 
 ENABLED = ~Policy(0)  # the benchmark and the tests leave policies out of this
@@ -39,7 +40,9 @@ _WORTH_LEAPING = 10_000  # unknowns; below this, solves are too cheap to be wort
 
 def with_policies(plain: Planner, is_dorfler: bool) -> Planner:
     """The planner with the policies that the user's options allow; `plain` if they allow none."""
-    policies = ENABLED if plain.settings.economical else ENABLED & Policy.EDGE_CHOICE
+    policies = (
+        ENABLED if plain.settings.economical else ENABLED & (Policy.EDGE_CHOICE | Policy.STRETCH)
+    )
     if plain.settings.theta:
         policies &= ~Policy.LONG_FINISH
     if not is_dorfler or plain.settings.theta or plain.rule:  # the user has said how to refine
@@ -70,8 +73,11 @@ class _QuickPlanner(Planner):
         # An edge of a triangle has too few cells around it for the choice to gain anything.
         is_3d = state_of(solution.domain).mesh.dim == 3
         if Policy.EDGE_CHOICE in policies and is_3d and plan.rule.metric is not None:
-            indicators = owned_values(estimate.eta_squared)
-            plan = replace(plan, rule=plan.rule._replace(indicators=indicators))
+            rule = plan.rule._replace(indicators=owned_values(estimate.eta_squared))
+            metric = self.steps.error_metric(solution) if Policy.STRETCH in policies else None
+            if metric is not None:
+                rule = rule._replace(metric=metric, keeps_shapes=False)
+            plan = replace(plan, rule=rule)
 
         is_next_last = is_next_last or level + 2 >= (self.settings.max_levels or math.inf)
         if Policy.INEXACT_LEVELS in policies and not is_next_last:

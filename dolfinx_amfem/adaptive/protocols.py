@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_amfem.fem.linear import Options, check_options
@@ -119,6 +120,10 @@ class Steps[S: AnySolution](Protocol):
     def rule(self, solution: S) -> Rule:
         """How to refine if the user does not say."""
         return Rule("dolfinx")
+
+    def error_metric(self, solution: S) -> np.ndarray | None:
+        """For each owned cell a metric in which an edge is as long as its error. Collective."""
+        return None
 
     def suits_bisection(self, solution: S) -> bool:
         """Whether newest vertex bisection would do as well as `rule`. Collective."""

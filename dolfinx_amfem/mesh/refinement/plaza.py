@@ -34,6 +34,7 @@ def split_edges(
     indicators: np.ndarray | None = None,
     only_halves: bool = False,
     only_longest: bool = False,
+    keeps_shapes: bool = True,
 ) -> Subdivision:
     """Split edges of the marked cells, and the longest edge of any triangle so touched.
 
@@ -46,6 +47,8 @@ def split_edges(
             cells around it, so they choose the edges that gain most for each cell.
         only_halves: Make all children by halving, and none by quartering, so that it can be undone.
         only_longest: With a metric, split just the longest edge of a marked cell.
+        keeps_shapes: Whether to split the longest edges of the triangles too. The mesh conforms
+            without that, since all cells split their edges in one order.
     """
     loops, cell_edges = mesh_loops(mesh.dim), mesh.cell_edges()
     nodes, x = mesh.edge_nodes()
@@ -69,6 +72,9 @@ def split_edges(
                 count=mesh.num_owned, indicators=indicators, sums=sums, **measured
             )
             marks[_worth_splitting(mesh, marked, indicators, sums)] = 1
+    if not keeps_shapes:
+        marks = sum_over_ranks(mesh.mesh.topology.index_map(1), marks)
+        return split_cells(mesh, np.flatnonzero(marks), sizes, only_halves)
     faces = basix.cell.sub_entity_connectivity(mesh.mesh.basix_cell())[2]
     sides = np.array([face[1] for face in faces], np.int32)
     while True:

@@ -29,12 +29,14 @@ class Rule(NamedTuple):
         bisections: How often "nvb" bisects a marked cell; one number, or one for each owned cell.
         metric: With it "plaza" splits only the edges that are long in this metric; see plaza.py.
         indicators: With a metric, these squared indicators of the owned cells choose among them.
+        keeps_shapes: Whether "plaza" splits further edges, so that the cells keep their shapes.
     """
 
     method: str
     bisections: int | np.ndarray = 2
     metric: np.ndarray | None = None
     indicators: np.ndarray | None = None
+    keeps_shapes: bool = True
 
 
 def refine(
@@ -72,7 +74,9 @@ def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:
     """The children, not yet a mesh, if `rule` refines the cells `marked` of `state`. Collective."""
     # DOLFINx would put the midpoints of a glued mesh in the wrong places. Its rule is plaza's.
     if rule.method == "plaza" or (rule.method == "dolfinx" and state.mesh.periods):
-        return split_edges(state.mesh, marked, rule.metric, rule.indicators)
+        return split_edges(
+            state.mesh, marked, rule.metric, rule.indicators, keeps_shapes=rule.keeps_shapes
+        )
     if rule.method == "dolfinx":
         return refine_with_dolfinx(state, marked)
     times = np.broadcast_to(rule.bisections, state.mesh.num_owned)[marked]

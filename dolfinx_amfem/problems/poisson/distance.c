@@ -117,16 +117,19 @@ void apply_stiffness(int64_t count, const int64_t* places, const double* metrics
  *
  * Both bases come as (functions, points, D), and `roots` holds the roots of the weights. For each of
  * the `sides`, `arrays` has the addresses of the rows of σ, of s and of b, each zero if absent, and
- * the number of points at which b is given. With one side, the second pair is the first. */
+ * the number of points at which b is given. With one side, the second pair is the first.
+ *
+ * If `spread` is set, the further D² rows get e eᵀ, with the misfit e = Rσ + g of the first pair. */
 void add_products(int64_t count, const int64_t* cells, const int64_t* places, const int32_t* nodes,
                   const double* x, const double* K, const double* R, int64_t given, int64_t width,
                   int64_t points, const double* roots, const double* restrict gradients,
                   const double* restrict fluxes, int64_t sides, const int64_t* arrays,
-                  int64_t stride, double* results)
+                  int64_t spread, int64_t stride, double* results)
 {
   EACH(c, count)
   {
-    double J[D][D], inverse[D][D], slopes[sides][points * D], flows[sides][points * D], sums[3] = {0};
+    double J[D][D], inverse[D][D], slopes[sides][points * D], flows[sides][points * D];
+    double sums[3 + D * D] = {0};
     const double det = jacobian(nodes + CORNERS * cells[c], x, J), scale = 1 / det;
     invert(J, inverse);
     FOR(side, sides)
@@ -164,7 +167,9 @@ void add_products(int64_t count, const int64_t* cells, const int64_t* places, co
         sums[1] += g[0][i] * Kg[sides - 1][i];
         sums[2] += (Rsigma[i] + g[0][i]) * (sigma[sides - 1][i] + Kg[sides - 1][i]);
       }
+      FOR(i, spread ? D : 0) FOR(j, D)
+        sums[3 + D * i + j] += (Rsigma[i] + g[0][i]) * (Rsigma[j] + g[0][j]);
     }
-    FOR(k, 3) results[stride * k + places[c]] += fabs(det) * sums[k];
+    FOR(k, spread ? 3 + D * D : 3) results[stride * k + places[c]] += fabs(det) * sums[k];
   }
 }

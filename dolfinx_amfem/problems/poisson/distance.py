@@ -71,6 +71,12 @@ class Distance:
         self._add_products([(flux, None, None)], results)
         return results[0].clip(0)
 
+    def spreads(self, fields: Fields) -> np.ndarray:
+        """∫e eᵀ in each cell as a row, where e = K⁻¹σ + ∇s − b."""
+        results = np.zeros((3 + self._geometry.dim**2, len(self._cells)))
+        self.add_products(fields, fields, results)
+        return results[3:].T
+
     def add_products(self, first: Fields, second: Fields, results: np.ndarray) -> None:
         """See `Energy.products`."""
         sides = [
@@ -173,6 +179,7 @@ class Distance:
                 fluxes=bases.fluxes,
                 sides=len(sides),
                 arrays=arrays,
+                spread=len(results) > 3,
                 stride=results.shape[1],
                 results=results,
             )

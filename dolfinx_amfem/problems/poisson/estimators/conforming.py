@@ -24,6 +24,9 @@ from .lagrange import Lagrange
 # The minimisation stops at a step that takes less than this share off the squared distance.
 WORTH_A_STEP, _WORTH_A_CYCLE = 0.006, 0.0005
 _MAX_STEPS = 50
+# Unless asked to be sharp, multigrid in 3D stops sooner and smooths as for this stretch at most.
+# Its large groups would cost more than the solve, for under a hundredth of the bound.
+_WORTH_A_QUICK_CYCLE, _QUICK_STRETCH = 0.003, 4
 # Beyond these, cheap steps overrate the error where materials cross and across stretched cells.
 _HIGH_CONTRAST, _STRETCHED = 1e3, 50
 
@@ -53,6 +56,7 @@ class Potentials:
         # A node within a layer belongs to no cell.
         is_free = (self._diagonal > 0) & ~self._is_fixed
         self._scaling = np.divide(1, self._diagonal, out=np.zeros(len(is_free)), where=is_free)
+        self._is_quick = sharp is None and system.mesh.dim == 3
         if sharp is None:
             k = system.medium.k_mean
             sharp = anywhere(
@@ -77,9 +81,8 @@ class Potentials:
         remaining, change = space.mesh.comm.allreduce(energy.products(start, start)[2].sum()), None
         if self._is_sharp:
             try:
-                change = descend(
-                    space, self._times, residual, self._cycle, remaining, _WORTH_A_CYCLE
-                )
+                worth = _WORTH_A_QUICK_CYCLE if self._is_quick else _WORTH_A_CYCLE
+                change = descend(space, self._times, residual, self._cycle, remaining, worth)
             except SolveError:
                 self._is_sharp = False
         if change is None:
@@ -179,7 +182,7 @@ class Potentials:
         fine = FineGrid(
             matrix=Symmetric.of(mesh, matrix),
             operator=matrix,
-            stretch=stretch[: space.owned],
+            stretch=stretch[: space.owned].clip(None, _QUICK_STRETCH if self._is_quick else np.inf),
             interpolation=interpolation,
             on_vertices=on_vertices,
             ends=ends,

@@ -52,6 +52,7 @@ class Duals:
         duals: All the dual problems that are to come.
         hints: From the number of a solve and its load to what the level before tells.
         sharp: As for `error_bound`.
+        observe: Is shown each solution with its potential.
 
     Attributes:
         solved: The solutions so far, in turn.
@@ -66,10 +67,11 @@ class Duals:
         duals: list[Dual],
         hints: Callable[[int, Load], Hints] = lambda *_: Hints(),
         sharp: bool | None = None,
+        observe: Callable[[Hypercircle], None] | None = None,
     ) -> None:
         self.system, self._operator, self._solution = operator.system, operator, solution
         check_boundedness(self.system, solution.load)
-        self._hints, self._multiples = hints, {}
+        self._hints, self._observe, self._multiples = hints, observe, {}
         for dual in duals:
             self._multiples[id(dual)] = as_multiple(self.system, solution.load, dual.load)
         if len(duals) == 1 and all(self._multiples.values()):
@@ -82,7 +84,7 @@ class Duals:
     def solve(self, load: Load) -> Side:
         """A load's solution with its bounds."""
         self.solved.append(self._operator.solve(load, self._hints(len(self.solved), load)))
-        return Side(self.system, self._circles.repaired(self._circles.around(self.solved[-1])))
+        return Side(self.system, self._circles.repaired(self._around(self.solved[-1])))
 
     def products(self, first: Side, second: Side) -> np.ndarray:
         """The `Energy.products` of two sides."""
@@ -113,6 +115,12 @@ class Duals:
         ends = [s.max(initial=-np.inf), -s.min(initial=np.inf)]
         return float(total(self.system.mesh.comm, ends, MPI.MAX).sum())
 
+    def _around(self, solution: Discrete) -> Hypercircle:
+        circle = self._circles.around(solution)
+        if self._observe:
+            self._observe(circle)
+        return circle
+
     def _stand_in(self, load: Load) -> Side:
         if id(load) not in self._stand_ins:
             self._stand_ins[id(load)] = self.solve(load)
@@ -120,7 +128,7 @@ class Duals:
 
     @cached_property
     def _circle(self) -> Hypercircle:
-        return self._circles.around(self._solution)
+        return self._around(self._solution)
 
     @cached_property
     def _side(self) -> Side:

@@ -4,6 +4,7 @@ import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from .bracket import Bracket
 from .duals import Duals
 from .ellipsoid import Core
 from .goal import Goal, bracket_of, duals_of
+from .stretching import Stretching
 from .tally import Tally
 
 
@@ -116,7 +118,9 @@ class GoalSteps(Solving):
             duals = duals_of(self._goals, system, load)
             self.warn(system)
             found = operator.solve(load, hints_from(earlier, system, load))
-            solver = Duals(stack, operator, found, [d for some in duals for d in some], hints)
+            self._stretching = Stretching.of(system)
+            observe = self._stretching.add if self._stretching else None
+            solver = Duals(stack, operator, found, [*chain(*duals)], hints, observe=observe)
             tally = Tally(self._settings, self._reach(system))
             self._brackets = tuple(
                 bracket_of(goal, solver, its, partial(tally.count, repr(goal)))
@@ -143,6 +147,10 @@ class GoalSteps(Solving):
         return GoalEstimate(
             eta, squares, goal, self._is_guaranteed, self._assumptions, self._adjoint
         )
+
+    def error_metric(self, solution: Solution) -> np.ndarray | None:
+        """That of the misfits of all the solutions, where the mesh suits it."""
+        return self._stretching.metric() if self._stretching else None
 
     def scale(self, solution: Solution, estimate: Any) -> float:
         """The size of the number that leads."""
