@@ -13,6 +13,7 @@ So a bound for the problem on the straight mesh is one for the true body.
 """
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ class Frames(NamedTuple):
 
     def chosen(self, entities: np.ndarray | slice, points: slice = slice(None)) -> "Frames":
         """Some of them."""
-        return self._make(part if part is None else part[entities, points] for part in self)
+        return self._mapped(lambda part: part[entities, points])
 
     def apply(self, kind: Kind, values: np.ndarray) -> np.ndarray:
         """Pull back values (entities, points or 1, components)."""
@@ -66,8 +67,11 @@ class Frames(NamedTuple):
 
     def most(self, kind: Kind, sizes: np.ndarray) -> np.ndarray:
         """A bound, by entity and component, of the pull-back of anything up to these sizes."""
-        absolute = self._make(part if part is None else np.abs(part) for part in self)
-        return absolute.apply(kind, sizes[:, None]).max(axis=1)
+        return self._mapped(np.abs).apply(kind, sizes[:, None]).max(axis=1)
+
+    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Frames":
+        matrices = (part if part is None else change(part) for part in self[1:])
+        return Frames(change(self.densities), *matrices)
 
 
 class Pullback:
