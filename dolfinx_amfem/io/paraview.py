@@ -19,7 +19,7 @@ from dolfinx_amfem.mesh.build import cell_name
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import corners_of_facets
 
-from .values import Content, cell_values, content_of, is_content
+from .values import Content, cell_values, content_of, is_content, sheets_of
 from .vtk import LAGRANGE_CELLS, LINEAR_CELLS, Grid, collection_times, write_collection, write_grid
 
 _CURVED = 4  # the degree that shows a curved cell: to 1e-5 of the radius, on an arc of 30°
@@ -30,7 +30,8 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
 
     Args:
         path: The file to open there, ending in ".pvd". The data goes in a folder beside it, and
-            tagged facets get a second file, ending in "_facets.pvd".
+            tagged facets get a second file, ending in "_facets.pvd". The potential and the flow
+            within sheets get a third, ending in "_sheets.pvd".
         result: A result or a solution of any problem, a `Function`, a dict of them by name, or a
             `Domain`. All that an iterable such as `levels(...)` gives become time steps; the files
             are whole after each. Results of `evolve` stand at their times, and carry on a series
@@ -43,7 +44,8 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
     if path.suffix.lower() != ".pvd":
         raise ValueError(f"Results are written as a ParaView collection: end {path} in .pvd.")
     folder = path.with_name(f"{path.stem}_data")
-    collections = {"cells": path, "facets": path.with_name(f"{path.stem}_facets.pvd")}
+    collections = {n: path.with_name(f"{path.stem}_{n}.pvd") for n in ("facets", "sheets")}
+    collections["cells"] = path
     files: dict[str, list[Path]] = {name: [] for name in collections}
     times: list[float] = []
     for level in [result] if is_content(result) else result:
@@ -51,6 +53,8 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
         comm, grids = content.mesh.comm, {"cells": cell_grid(content)}
         if content.domain is not None and content.domain.facet_tags is not None:
             grids["facets"] = _facets(content.domain)
+        if sheets_of(content):
+            grids["sheets"] = _sheets(content)
         if not times and hasattr(level, "time"):
             times = comm.bcast(_times_before(path, level) if comm.rank == 0 else None)
             files |= {n: [_file(folder, n, step) for step in range(len(times))] for n in grids}
@@ -111,6 +115,15 @@ def _in_space(values: np.ndarray) -> np.ndarray:
     if values.shape[2:] in ((2,), (2, 2)):
         values = np.pad(values, [(0, 0), (0, 0), *[(0, 1)] * (values.ndim - 2)])
     return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+
+
+def _sheets(content: Content) -> Grid:
+    """Lagrange facets of the degree of their potential, which is up to two above the flux's."""
+    dim = content.mesh.topology.dim - 1
+    degree = content.fields["flux"].ufl_element().embedded_superdegree + 2
+    x, potential, flow = content.solution.in_sheets(points=_nodes(dim, degree)[:, 1:])
+    on_points = {"potential": _in_space(potential), "flow": _in_space(flow)}
+    return Grid(LAGRANGE_CELLS[dim], x, on_points, {}, {})
 
 
 def _facets(domain: Domain) -> Grid:

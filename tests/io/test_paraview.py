@@ -182,3 +182,19 @@ def test_vtk_finds_curved_cells_on_their_surface(folder, make):
         cell.EvaluateLocation(reference(0), [0.17, 0.31, 0], point, [0.0] * 15)
         radius = np.linalg.norm(point)
         assert radius == pytest.approx(cell_array(facets, "facet_tags")[i], rel=1e-4)
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_sheets_have_a_file_of_their_own(dim, folder):
+    """Beside the rock, a fracture with T = 2 carries 2 down a linear potential."""
+    domain = sides(box(dim, 2)).tag_facets(fracture=lambda x: np.isclose(x[1], 0.5))
+    sheets = {"fracture": amfem.Sheet(1.0, 2.0)}
+    problem = amfem.MixedPoisson(0.0, 1.0, {"left": 1.0, "right": 0.0}, 0.0, sheets=sheets)
+    amfem.write(folder / "run.pvd", amfem.solve(problem, domain))
+    COMM.barrier()
+    (cells,), (facets,) = (read_back(folder / name) for name in ("run.pvd", "run_sheets.pvd"))
+    x, data = vtk_to_numpy(facets.GetPoints().GetData()), facets.GetPointData()
+    assert np.isclose(sizes(facets, "Length" if dim == 2 else "Area").sum(), 1)
+    assert np.allclose(vtk_to_numpy(data.GetArray("potential")), 1 - x[:, 0])
+    assert np.allclose(vtk_to_numpy(data.GetArray("flow")), [2, 0, 0])
+    assert np.allclose(vtk_to_numpy(cells.GetPointData().GetArray("flux")), [1, 0, 0])

@@ -106,7 +106,12 @@ def wave_mean(R, T):
     return 2 / np.pi**2 * ((a + c) * np.sinh(np.pi / 2) + (d - b) * (np.cosh(np.pi / 2) - 1))
 
 
-@pytest.mark.parametrize(("R", "T"), [(1.0, 0.0), (0.0, 1.0), (1e-8, 1e8), (1e8, 1e-8), (0.1, 0.3)])
+EXTREMES = [(1.0, 0.0), (0.0, 1.0), (1e-8, 1e8), (1e8, 1e-8)]
+
+
+@pytest.mark.parametrize(
+    ("R", "T"), [(0.1, 0.3), *(pytest.param(*pair, marks=pytest.mark.slow) for pair in EXTREMES)]
+)
 def test_brackets_hold_a_smooth_solution(R, T):
     assert_holds(wave_problem(R, T), square(2), MeanPotential("left"), wave_mean(R, T), 1e-6)
 
