@@ -1,9 +1,9 @@
-"""The fracture networks of Flemisch et al. (2018), with the default settings.
+"""The fracture networks of Flemisch et al. (2018), with RT2 and otherwise the defaults.
 
     [mpiexec -n 2] python fractures.py FOLDER [CASE ...]
 
 The folder has regular_2d.csv, complex_2d.csv and outcrop_2d.csv, with rows id, x0, y0, x1, y1. Each
-goal prints a JSON line, whose `seconds` are those of the whole of `adapt`. The `reference` is from
+goal prints a JSON line, whose `seconds` are those of the whole loop. The `reference` is from
 an independent code. The case "timed" is the outcrop's flow to 0.1 %.
 """
 

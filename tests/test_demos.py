@@ -30,6 +30,7 @@ def run(folder, monkeypatch):
         ("channel", "channel_flow_net"),
         ("dam", "dam_flow_net"),
         ("thermal_bridge", "bridge_temperature"),
+        ("fractures", "fractures_head"),
         ("by_hand", "by_hand"),
     ],
 )
