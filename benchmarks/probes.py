@@ -22,8 +22,8 @@ from dolfinx_amfem.adaptive.planner import Planner
 from dolfinx_amfem.adaptive.refiner import refine_level
 from dolfinx_amfem.fem.fields import as_function, cellwise
 from dolfinx_amfem.fem.linear import LinearSolver
+from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.problems.poisson.estimators.residual import residual_estimate
-from dolfinx_amfem.problems.poisson.sampler import Sampler
 from dolfinx_amfem.problems.poisson.solvers.condensation import Condensation
 from dolfinx_amfem.problems.poisson.solvers.nested import first_traces
 from dolfinx_amfem.problems.poisson.solvers.preconditioner import trace_multigrid
@@ -102,7 +102,7 @@ def search() -> Rows:
         yield {
             "Case": name,
             "Run (s)": seconds(amfem.adapt),
-            "Checks (s)": seconds(Sampler._search),
+            "Checks (s)": seconds(Sampler._examine),
         }
 
 
