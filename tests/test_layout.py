@@ -61,6 +61,7 @@ def test_few_modules_read_coordinates_by_vertex():
             readers.add(path.with_suffix("").as_posix().removeprefix("dolfinx_amfem/"))
     builders = ("mesh/", "io/checkpoint")
     assert {name for name in readers if not name.startswith(builders)} <= {
+        "adaptive/dives",  # knows a vertex again by its place
         "fem/points",  # sorts out far nodes
         "fem/survey",  # scales the nodes
         "io/fingerprint",  # hashes the nodes

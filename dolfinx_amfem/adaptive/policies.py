@@ -15,6 +15,7 @@ from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.mesh.refinement.refine import Rule
 
 from .aiming import Aim
+from .dives import Dives
 from .history import History
 from .leaps import Leap, Leaps
 from .planner import Plan, Planner
@@ -28,6 +29,7 @@ class Policy(Flag):
     AIMED_STEP = auto()  # choose θ so that the last step just meets the tolerance; see aiming.py
     LONG_FINISH = auto()  # with AIMED_STEP: make the last step longer, and the step before shorter
     LEAPS = auto()  # take several steps in one, for triangles; see leaps.py
+    DIVES = auto()  # grade triangles towards a singular vertex in one step; see dives.py
     EDGE_CHOICE = auto()  # choose the edges of tetrahedra by the indicators; see plaza.py
     STRETCH = auto()  # with EDGE_CHOICE: stretch tetrahedra along the error; see stretching.py
 
@@ -46,7 +48,7 @@ def with_policies(plain: Planner, is_dorfler: bool) -> Planner:
     if plain.settings.theta:
         policies &= ~Policy.LONG_FINISH
     if not is_dorfler or plain.settings.theta or plain.rule:  # the user has said how to refine
-        policies &= ~(Policy.LEAPS | Policy.EDGE_CHOICE)
+        policies &= ~(Policy.LEAPS | Policy.DIVES | Policy.EDGE_CHOICE)
     return _QuickPlanner(plain, policies) if policies else plain
 
 
@@ -54,6 +56,7 @@ class _QuickPlanner(Planner):
     def __init__(self, plain: Planner, policies: Policy) -> None:
         super().__init__(plain.settings, plain.steps, plain.marking, plain.rule)
         self._policies, self._leaps = policies, Leaps()
+        self._dives = Dives()
         self._aim = Aim(self.theta, Policy.LONG_FINISH in policies)
 
     def choose_step(
@@ -61,7 +64,8 @@ class _QuickPlanner(Planner):
     ) -> Plan:
         eta, level, policies = estimate.eta, len(history), self._policies
         theta, is_next_last = self.theta, False
-        if Policy.LEAPS in policies and (leap := self._leap(solution, estimate, level, target)):
+        shares = self._shares_for_bisection(solution, estimate, target)
+        if shares is not None and (leap := self._leap(solution, shares, level, target)):
             plan = Plan(np.flatnonzero(leap.bisections), Rule("nvb", leap.bisections))
             theta, is_next_last = 1.0, leap.is_last
         else:
@@ -69,6 +73,8 @@ class _QuickPlanner(Planner):
                 theta, is_next_last = self._aim.choose(history, eta, solution.dofs, target)
             plan = self.dorfler_step(solution, estimate, theta)
         self._aim.thetas[level] = theta
+        if Policy.DIVES in policies and shares is not None:
+            plan = self._with_dives(plan, solution, shares, level, target)
 
         # An edge of a triangle has too few cells around it for the choice to gain anything.
         is_3d = state_of(solution.domain).mesh.dim == 3
@@ -85,15 +91,38 @@ class _QuickPlanner(Planner):
         # If η has risen, the algebraic error may be the cause, and would mislead the marking.
         return replace(plan, needs_exact_solution=bool(history) and eta > history[-1].eta)
 
-    def _leap(
-        self, solution: AnySolution, estimate: AnyEstimate, level: int, target: float
-    ) -> Leap | None:
-        state, order = state_of(solution.domain), order_of(solution.problem)
-        if not (order and target and state.mesh.dim == 2 and self.steps.suits_bisection(solution)):
+    def _shares_for_bisection(
+        self, solution: AnySolution, estimate: AnyEstimate, target: float
+    ) -> np.ndarray | None:
+        """The owned cells' shares of the squared error, if leaps and dives may be planned."""
+        is_wanted = self._policies & (Policy.LEAPS | Policy.DIVES) and target
+        if not (
+            is_wanted and order_of(solution.problem) and state_of(solution.domain).mesh.dim == 2
+        ):
             return None
-        squared, eta = self.steps.squared_error, estimate.eta
-        self._leaps.note(level, state, owned_values(estimate.eta_squared) * (squared(eta) / eta**2))
-        if solution.dofs < _WORTH_LEAPING:
+        if not self.steps.suits_bisection(solution):
+            return None
+        eta = estimate.eta
+        return owned_values(estimate.eta_squared) * (self.steps.squared_error(eta) / eta**2)
+
+    def _with_dives(
+        self, plan: Plan, solution: AnySolution, shares: np.ndarray, level: int, target: float
+    ) -> Plan:
+        state = state_of(solution.domain)
+        dives = self._dives.plan(level, state, shares, self.steps.squared_error(target))
+        # Another rule would lose the labels of a mesh that bisection made.
+        rule = plan.rule if plan.rule.method == "nvb" else Rule("nvb")
+        if dives is None:
+            return replace(plan, rule=rule) if state.bisection else plan
+        marked = np.union1d(plan.marked, np.flatnonzero(dives.any(axis=1)))
+        return replace(plan, marked=marked, rule=rule._replace(dives=dives))
+
+    def _leap(
+        self, solution: AnySolution, shares: np.ndarray, level: int, target: float
+    ) -> Leap | None:
+        order, squared = order_of(solution.problem), self.steps.squared_error
+        self._leaps.note(level, state_of(solution.domain), shares)
+        if not (order and Policy.LEAPS in self._policies and solution.dofs >= _WORTH_LEAPING):
             return None
         room = (self.settings.max_dofs or math.inf) / solution.dofs
         return self._leaps.plan(squared(target), order, room)

@@ -33,7 +33,7 @@ def test_economy_costs_neither_accuracy_nor_balance():
     assert 0.9 * 0.022 < quick.estimate.eta <= 0.022
     assert quick.solution.dofs < plain.solution.dofs
     costs = [r.estimate.eta * r.solution.dofs**0.5 for r in (plain, quick)]
-    assert costs[1] == pytest.approx(costs[0], rel=0.03)
+    assert 0.9 * costs[0] < costs[1] < 1.03 * costs[0]  # a dive at the corner makes a better mesh
     assert quick.history[-2].iterations < plain.history[-2].iterations / 2
     for result in (quick, amfem.adapt(example.problem, example.domain, max_dofs=3e4)):
         assert imbalance(result.solution, 1.0) < 1e-9

@@ -42,6 +42,9 @@ static inline Split* find_split(Split* table, uint64_t mask, uint64_t place, int
 
 /* Bisect cell i `pending[i]` times, then every cell that holds a split edge, in place.
  *
+ * Up to `diving[i]` bisections go on in the children that hold one of the corners in the bits of
+ * their parent's `foci`.
+ *
  * `sizes` holds the numbers of cells and of vertices, and is updated. `edges` has the ends of each
  * new vertex; cells may still hold those from `first_open` on. `announced` lists the edges that
  * other ranks have split. `touched` is ALWAYS for shared vertices, and for the rest records the last
@@ -49,8 +52,8 @@ static inline Split* find_split(Split* table, uint64_t mask, uint64_t place, int
  * call can go on, and -1 if the memory ran out. */
 int64_t bisect_cells(int64_t* sizes, const int64_t* ends, int64_t first_open, int64_t num_announced,
                      const int64_t* announced, int32_t* cells, uint8_t* supports, int8_t* gamma,
-                     int8_t* pending, int32_t* parents, int64_t* names, int32_t* touched,
-                     int32_t* edges)
+                     int8_t* pending, int8_t* diving, const uint8_t* foci, int32_t* parents,
+                     int64_t* names, int32_t* touched, int32_t* edges)
 {
   uint64_t mask = 15;
   while (mask < (uint64_t)(3 * (ends[1] - first_open + num_announced) / 2))
@@ -83,6 +86,12 @@ int64_t bisect_cells(int64_t* sizes, const int64_t* ends, int64_t first_open, in
       for (int since = c < checked ? sweep - 1 : 1;; since = 1)
       {
         int must = pending[c] > 0;
+        if (diving[c] > 0)
+          FOR(a, CORNERS)
+          {
+            const uint8_t bits = supports[CORNERS * c + a];
+            must |= !(bits & (bits - 1)) && bits & foci[parents[c]];
+          }
         FOR(a, CORNERS) if (!must && touched[cell[a]] >= since)
           FOR(b, a) if (!must && touched[cell[b]] >= since)
             must = SPLIT(cell[a], cell[b], 0)->midpoint != EMPTY;
@@ -114,6 +123,7 @@ int64_t bisect_cells(int64_t* sizes, const int64_t* ends, int64_t first_open, in
         support[g] = supports[CORNERS * d + g] = support[0] | support[g];
         gamma[c] = gamma[d] = g > 1 ? g - 1 : D;
         pending[c] = pending[d] = pending[c] > 0 ? pending[c] - 1 : 0;
+        diving[c] = diving[d] = diving[c] > 0 ? diving[c] - 1 : 0;
         parents[d] = parents[c];
       }
     }

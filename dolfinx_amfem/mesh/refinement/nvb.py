@@ -15,15 +15,22 @@ _ALWAYS = 1 << 30  # as in nvb.c
 
 
 def bisect(
-    mesh: OrderedMesh, labels: Bisection, marked: np.ndarray, times: np.ndarray
+    mesh: OrderedMesh,
+    labels: Bisection,
+    marked: np.ndarray,
+    times: np.ndarray,
+    dives: np.ndarray | None = None,
 ) -> Subdivision:
     """The coarsest conforming refinement of `mesh` that bisects `marked[i]` `times[i]` times.
 
     The `labels` fix it, whatever the partition. Each rank makes its own part conforming, and sends
     its neighbours the edges that it split between shared vertices, until no rank splits another.
+    With `dives`, the children at corner j of cell `marked[i]` are bisected `dives[i, j]` times, or
+    as often as those at its deepest corner.
     """
     announced, told = np.empty((0, 2), np.int64), 0
-    part, room = _Part(mesh, labels, marked, times), int((2 ** (times + 1)).sum())
+    part, room = _Part(mesh, labels, marked, times, dives), int((2 ** (times + 1)).sum())
+    room += 0 if dives is None else 4 * int(dives.sum())
     while True:
         with collective(mesh.comm):
             if room or len(announced):
@@ -41,7 +48,12 @@ class _Part:
     """This rank's cells while they are bisected. The arrays are those of nvb.c, with room."""
 
     def __init__(
-        self, mesh: OrderedMesh, labels: Bisection, marked: np.ndarray, times: np.ndarray
+        self,
+        mesh: OrderedMesh,
+        labels: Bisection,
+        marked: np.ndarray,
+        times: np.ndarray,
+        dives: np.ndarray | None,
     ) -> None:
         owned, corners = mesh.num_owned, mesh.dim + 1
         self._dim, self._old = mesh.dim, mesh.num_vertices
@@ -52,11 +64,16 @@ class _Part:
         cells.ravel()[places] = mesh.cells[:owned]
         supports.ravel()[places] = 1 << np.arange(corners)
         pending[marked] = times
+        diving, self._foci = np.zeros(owned, np.int8), np.zeros(owned, np.uint8)
+        if dives is not None:
+            diving[marked] = dives.max(axis=1)
+            self._foci[marked] = (dives > 0) @ (1 << np.arange(corners))
         self._by_cell = {
             "cells": cells,
             "supports": supports,
             "gamma": labels.gamma[:owned],
             "pending": pending,
+            "diving": diving,
             "parents": np.arange(owned, dtype=np.int32),
         }
         self._by_vertex = {
@@ -83,6 +100,7 @@ class _Part:
                 first_open=first_open,
                 num_announced=len(announced),
                 announced=announced,
+                foci=self._foci,
                 **self._by_cell,
                 **self._by_vertex,
             )
@@ -100,7 +118,10 @@ class _Part:
         by_cell, by_vertex, (count, vertices) = self._by_cell, self._by_vertex, self._sizes
         order = sort_keys(by_cell["parents"][:count], count)[0]
         return Subdivision(
-            **{name: by_cell[name].take(order, axis=0) for name in by_cell.keys() - {"pending"}},
+            **{
+                name: by_cell[name].take(order, axis=0)
+                for name in by_cell.keys() - {"pending", "diving"}
+            },
             edges=by_vertex["edges"][self._old : vertices],
             names=by_vertex["names"][:vertices],
             shared=by_vertex["touched"][:vertices] == _ALWAYS,

@@ -30,6 +30,7 @@ class Rule(NamedTuple):
         metric: With it "plaza" splits only the edges that are long in this metric; see plaza.py.
         indicators: With a metric, these squared indicators of the owned cells choose among them.
         keeps_shapes: Whether "plaza" splits further edges, so that the cells keep their shapes.
+        dives: For each corner of each owned cell, how often "nvb" bisects towards it.
     """
 
     method: str
@@ -37,6 +38,7 @@ class Rule(NamedTuple):
     metric: np.ndarray | None = None
     indicators: np.ndarray | None = None
     keeps_shapes: bool = True
+    dives: np.ndarray | None = None
 
 
 def refine(
@@ -80,7 +82,8 @@ def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:
     if rule.method == "dolfinx":
         return refine_with_dolfinx(state, marked)
     times = np.broadcast_to(rule.bisections, state.mesh.num_owned)[marked]
-    return bisect(state.mesh, state.bisection or first_labels(state.mesh), marked, times)
+    dives = None if rule.dives is None else rule.dives[marked]
+    return bisect(state.mesh, state.bisection or first_labels(state.mesh), marked, times, dives)
 
 
 def checked_rule(method: str, bisections: int | None) -> Rule:

@@ -1,0 +1,86 @@
+"""Grade the mesh towards a singular vertex in one step, where Dörfler's would take one a halving.
+
+Near a singularity r^γ, the indicators of the triangles around the vertex sum to about a constant
+times their area to the power γ. Two levels give γ, and so the area at which that sum is small
+enough for the tolerance. Only the cells at the vertex are bisected, so each time adds a few cells.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_amfem.core.parallel import sum_over_ranks
+from dolfinx_amfem.mesh.state import State
+
+_NOTED, _LEADING = 0.01, 0.05  # the shares of η² from which a vertex is watched, and dived at
+_WEAKEST, _SMOOTH = 0.02, 1.2  # the least γ that is believed, and that of no singularity
+_LEFT = 0.02  # the share of the target that a vertex may keep
+_FEWEST, _MOST = 4, 24  # bisections in one dive
+_ROUNDINGS = 2**16  # a dive leaves cells that are so many times the rounding of their corners
+
+
+class _Patch(NamedTuple):
+    """The cells around a vertex."""
+
+    error: float
+    area: float
+
+
+class Dives:
+    """Plans the dives of one run, from its latest two levels."""
+
+    def __init__(self) -> None:
+        self._number = -1
+        self._before: dict[tuple[float, ...], _Patch] = {}
+        self._patches: dict[tuple[float, ...], _Patch] = {}
+
+    def plan(
+        self, number: int, state: State, indicators: np.ndarray, target: float
+    ) -> np.ndarray | None:
+        """How often to bisect towards each corner of each owned cell; None for not at all.
+
+        Call it for each level. Collective.
+
+        Args:
+            number: That of the level.
+            state: Its mesh.
+            indicators: Its squared indicators.
+            target: Their sum that is to be reached.
+        """
+        mesh, whole = state.mesh, state.mesh.comm.allreduce(indicators.sum())
+        cells, values = mesh.cells[: mesh.num_owned], (indicators, mesh.geometry.volumes)
+        parts = [
+            np.bincount(cells.ravel(), part[: len(cells)].repeat(3), mesh.num_vertices)
+            for part in values
+        ]
+        sums = sum_over_ranks(mesh.vertex_map, np.column_stack(parts).astype(float))
+        near = np.flatnonzero(sums[:, 0] > _NOTED * whole)
+        places = [tuple(x) for x in mesh.x[near].tolist()]
+        if number != self._number:
+            self._before, self._number = self._patches, number
+        mine = {place: _Patch(*row) for place, row in zip(places, sums[near].tolist(), strict=True)}
+        self._patches = {k: v for some in mesh.comm.allgather(mine) for k, v in some.items()}
+
+        depths = {
+            place: _depth(self._before[place], patch, place, target)
+            for place, patch in self._patches.items()
+            if place in self._before and patch.error > _LEADING * whole
+        }
+        if not any(depths.values()):
+            return None
+        by_vertex = np.zeros(mesh.num_vertices, np.int8)
+        by_vertex[near] = [depths.get(place, 0) for place in places]
+        return by_vertex[cells]
+
+
+def _depth(before: _Patch, now: _Patch, place: tuple[float, ...], target: float) -> int:
+    """The bisections for a vertex; zero unless it is singular and far from its goal."""
+    if now.area > 0.6 * before.area:
+        return 0
+    gamma = math.log(before.error / now.error) / math.log(before.area / now.area)
+    if not _WEAKEST < gamma < _SMOOTH:
+        return 0
+    smallest = max((_ROUNDINGS * np.spacing(np.abs(place).max())) ** 2, 1e-100)
+    depth = min(math.log2(now.error / (_LEFT * target)) / gamma, math.log2(now.area / smallest))
+    return int(min(depth, _MOST)) if depth >= _FEWEST else 0
