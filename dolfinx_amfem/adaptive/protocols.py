@@ -157,6 +157,10 @@ class Steps[S: AnySolution](Protocol):
         """Why the data rules out any tolerance, with the remedy; None if it does not."""
         return None
 
+    def caution(self, solution: S) -> str | None:
+        """What is plainly wrong with a solution that no loop will refine, with the remedy."""
+        return None
+
     def markings(self) -> Mapping[str, Marking]:
         """Ways to mark besides Dörfler's, by name."""
         return {}

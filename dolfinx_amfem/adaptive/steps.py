@@ -1,5 +1,6 @@
 """Solve and estimate on one mesh, for any problem."""
 
+import warnings
 from typing import Any
 
 from dolfinx.mesh import Mesh
@@ -34,6 +35,8 @@ def solve[S: AnySolution](
     make_room(domain.mesh.comm)
     require_spare(domain.mesh.comm)
     solution = steps.solve(domain, None, None)
+    if caution := steps.caution(solution):
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
     register(solution, domain)
     return solution
 

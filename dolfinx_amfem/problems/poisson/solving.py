@@ -15,6 +15,7 @@ from .degrees import Degrees
 from .distance import distance_loops
 from .jumps import find_flaw
 from .load import Discrete, Load
+from .overshoot import find_overshoot
 from .solution import Solution, discrete_of, effort_of, load_of, system_of
 from .solvers.effort import Hints
 from .solvers.nested import first_traces
@@ -87,6 +88,13 @@ class Solving(Steps[Solution]):
     def flaw(self, solution: Solution) -> str | None:
         """A jump of the held potentials."""
         return find_flaw(system_of(solution), load_of(solution))
+
+    def caution(self, solution: Solution) -> str | None:
+        """An overshoot beside the boundary."""
+        system = system_of(solution)
+        if not anywhere(system.mesh.comm, system.uptake.means):
+            return None
+        return find_overshoot(system, discrete_of(solution))
 
 
 def hints_from(
