@@ -1,4 +1,4 @@
-"""The table of docs/time.md: `evolve` against implicit Euler by hand, on Theis's pumping test.
+"""Time `evolve` against implicit Euler by hand, on Theis's pumping test.
 
     python pumping.py [GOAL]
 

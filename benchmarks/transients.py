@@ -1,9 +1,9 @@
-"""The first table of docs/time.md: `evolve` at its default tolerance, against closed forms.
+"""The table of docs/time.md: `evolve` at its default tolerance, against closed forms.
 
     python transients.py [DEGREE ...]
 
-The error of a drawdown is relative to that drawdown, from 1 m to 60 m off the well. The others are
-relative to the peak.
+The error of a drawdown is relative to that drawdown, from 1 m to 60 m off the well. That of the
+slab is relative to its jump.
 """
 
 import sys

@@ -28,6 +28,7 @@ from .cells import indicators, mesh
 from .fields import field, flow_net, flux, potential
 from .layers import sheets
 from .rates import convergence
+from .series import over_time
 
 __all__ = [
     "convergence",
@@ -36,6 +37,7 @@ __all__ = [
     "flux",
     "indicators",
     "mesh",
+    "over_time",
     "potential",
     "sheets",
     "surface",

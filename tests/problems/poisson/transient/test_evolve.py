@@ -22,6 +22,7 @@ def error(result, exact, points=POINTS[:, :2]):
     ("leakance", "axisymmetric"),
     [(0, True), pytest.param(1e-9, False, marks=pytest.mark.slow)],
 )
+@pytest.mark.serial
 def test_a_pumping_test_and_its_recovery_follow_theis_and_hantush(leakance, axisymmetric):
     T, S, Q, stop, head, radii = 1e-3, 1e-4, 1e-2, 1e5, 120.0, np.array([1, 10, 50])
     centre = np.array([0, 0.5] if axisymmetric else [5e5, 4e6])
@@ -51,7 +52,10 @@ def test_a_pumping_test_and_its_recovery_follow_theis_and_hantush(leakance, axis
         assert imbalance(result) < 1e-8 and result.converged
 
 
-@pytest.mark.parametrize(("degree", "rtol"), [(1, 1e-2), (2, 1e-3)])
+@pytest.mark.parametrize(
+    ("degree", "rtol"),
+    [(1, 1e-2), pytest.param(2, 1e-3, marks=[pytest.mark.slow, pytest.mark.serial])],
+)
 def test_a_quenched_slab_follows_erfc_without_undershoot(degree, rtol):
     problem = amfem.MixedPoisson(dirichlet={"xmin": 1000}, neumann=0.0, degree=degree)
     domain, sizes = amfem.Domain.from_grid([0, 0.5, 1], [0, 0.02]), []
@@ -67,6 +71,7 @@ def test_a_quenched_slab_follows_erfc_without_undershoot(degree, rtol):
 
 
 @pytest.mark.slow
+@pytest.mark.serial
 def test_a_source_that_travels_far_keeps_a_bounded_mesh_and_is_not_searched_in_each_step():
     evaluated = []
 
@@ -123,6 +128,8 @@ def test_all_terms_may_change_in_time(dim, family):
     assert imbalance(result) < 1e-8
 
 
+@pytest.mark.serial
+@pytest.mark.slow
 def test_the_error_in_time_follows_the_tolerance_and_no_datum_loosens_it():
     """A body that stays uniform cools by u' = −u + cos 5t."""
     exact, steps = (25 * np.exp(-1) + np.cos(5) + 5 * np.sin(5)) / 26, []
@@ -141,6 +148,7 @@ def test_the_error_in_time_follows_the_tolerance_and_no_datum_loosens_it():
 @pytest.mark.parametrize(
     ("switch", "is_on"), [(1, np.greater), (1, np.greater_equal), (1.003, np.greater)]
 )
+@pytest.mark.serial
 def test_a_switch_is_exact_at_a_given_time_and_is_found_between_them(switch, is_on):
     def problem(t):
         return amfem.MixedPoisson(float(is_on(t, switch)), neumann=0.0)
@@ -152,6 +160,7 @@ def test_a_switch_is_exact_at_a_given_time_and_is_found_between_them(switch, is_
 
 
 @pytest.mark.slow
+@pytest.mark.serial
 def test_a_narrow_source_that_is_switched_on_later_is_found():
     def problem(t):
         def spot(x):
@@ -192,6 +201,7 @@ def test_two_good_conductors_even_out_through_a_contact_resistance():
     assert cells(result) == 8
 
 
+@pytest.mark.slow
 def test_a_fracture_drains_a_block_and_its_flow_is_counted():
     domain = square().tag_facets(crack=lambda x: x[1] == 0.5)
 

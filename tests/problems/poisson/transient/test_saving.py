@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from in_time import heated_plate, imbalance
-from support import ROOT, run_python
+from support import COMM, ROOT, run_python
 
 import dolfinx_amfem as amfem
 
@@ -66,3 +66,14 @@ def test_a_killed_run_goes_on_with_other_ranks(folder):
     assert series(folder / "plate.pvd") == [0.002, 0.01, 0.05, 0.3]
     (result,) = heated_plate(checkpoint=folder / "saved")
     assert_is_the_whole_run(result)
+
+
+def test_values_are_drawn_against_time(folder):
+    values = {"wall": (0, 0.5), "heat": lambda result: result.supplied}
+    ax = amfem.plot.over_time(heated_plate([0, 0.002, 0.01]), values, folder / "a.png", log=True)
+    if COMM.rank == 0:
+        wall, heat = (line.get_xydata() for line in ax.lines)
+        assert np.allclose(wall, [[0.002, 301], [0.01, 301]], rtol=1e-4)
+        assert np.allclose(heat[:, 1], [0, 0.02]) and (folder / "a.png").exists()
+    with pytest.raises(ValueError, match="only once"):
+        amfem.plot.over_time([], (0, 0))
