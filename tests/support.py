@@ -193,6 +193,20 @@ def spe10():
     return reservoirs.spe10(shared_file("spe10_layers_84_85_permx.txt"))
 
 
+def case(name, degree=1):
+    """The problem and the domain of a reservoir or of the gallery."""
+    if name == "spe9":
+        problem, domain = reservoirs.spe9(shared_file("spe9_permx.txt"))
+    elif name == "spe10_slab":
+        problem, domain = reservoirs.spe10_slab(shared_file("spe10_layers_84_85_permx.txt"))
+    elif name == "spe10":
+        problem, domain = spe10()
+    else:
+        example = getattr(amfem.gallery, name)()
+        problem, domain = example.problem, example.domain
+    return replace(problem, degree=degree), domain
+
+
 def random_function(msh, element, name="f"):
     function = fem.Function(fem.functionspace(msh, element), name=name)
     function.x.array[:] = np.random.default_rng(msh.comm.rank).random(len(function.x.array))

@@ -1,34 +1,17 @@
 """Inexact levels, and steps that keep to the limit of unknowns."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import reservoirs
 from support import (
     box,
+    case,
     imbalance,
-    shared_file,
-    spe10,
 )
 
 import dolfinx_amfem as amfem
-from dolfinx_amfem import gallery
 
 slow, serial = pytest.mark.slow, pytest.mark.serial
-
-
-def case(name, degree=1):
-    if name == "spe9":
-        problem, domain = reservoirs.spe9(shared_file("spe9_permx.txt"))
-    elif name == "spe10_slab":
-        problem, domain = reservoirs.spe10_slab(shared_file("spe10_layers_84_85_permx.txt"))
-    elif name == "spe10":
-        problem, domain = spe10()
-    else:
-        example = getattr(gallery, name)()
-        problem, domain = example.problem, example.domain
-    return replace(problem, degree=degree), domain
 
 
 @pytest.mark.parametrize(

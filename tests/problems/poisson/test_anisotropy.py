@@ -1,20 +1,16 @@
 """Thin, anisotropic and heterogeneous problems, with the default settings."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-import reservoirs
 from dolfinx import fem
 from support import (
     COMM,
     box,
+    case,
     create_mesh,
     imbalance,
     owned_corners,
     random_arrays,
-    shared_file,
-    spe10,
 )
 
 import dolfinx_amfem as amfem
@@ -22,19 +18,6 @@ from dolfinx_amfem import gallery
 
 MULTIGRID = {"pc_type": "mg", "ksp_rtol": 1e-8}
 slow, serial = pytest.mark.slow, pytest.mark.serial
-
-
-def case(name, degree=1):
-    if name == "spe9":
-        problem, domain = reservoirs.spe9(shared_file("spe9_permx.txt"))
-    elif name == "spe10_slab":
-        problem, domain = reservoirs.spe10_slab(shared_file("spe10_layers_84_85_permx.txt"))
-    elif name == "spe10":
-        problem, domain = spe10()
-    else:
-        example = getattr(gallery, name)()
-        problem, domain = example.problem, example.domain
-    return replace(problem, degree=degree), domain
 
 
 @slow
