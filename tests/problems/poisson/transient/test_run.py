@@ -33,6 +33,7 @@ def test_a_closed_body_keeps_its_heat_while_the_mesh_comes_and_goes(is_rough):
     assert is_rough or sizes[-1] == 32 < sizes[0] / 4
 
 
+@pytest.mark.slow
 def test_a_periodic_cell_is_coarsened_and_saved_across_its_sides(folder):
     def exact(x, t):
         return np.exp(-4 * np.pi**2 * t) * np.cos(2 * np.pi * x[0] - 1)
@@ -47,6 +48,16 @@ def test_a_periodic_cell_is_coarsened_and_saved_across_its_sides(folder):
     points = np.column_stack([np.linspace(0, 1, 30), np.full(30, 0.03)])
     assert early.solution.potential_at(points) == pytest.approx(exact(points.T, 0.02), abs=2e-3)
     assert cells(late) == 8 < cells(early) and abs(late.stored) < 1e-12
+
+
+def test_a_run_may_start_from_a_steady_solution_or_from_the_result_of_another():
+    problem = amfem.MixedPoisson(2.0, dirichlet={"xmin": 5, "xmax": 5}, neumann=0.0, degree=2)
+    start = amfem.adapt(problem, square(), rtol=3e-2, verbose=False).solution
+    for _ in range(2):
+        (result,) = evolve(problem, start.domain, [0, 0.1], initial=start.postprocessed_potential())
+        start = result.solution
+        assert start.potential_at([(0.5, 0.3)]) - 5 == pytest.approx(0.25, rel=1e-2)
+    assert any("error in time" in line for line in amfem.error_bound(start).assumptions)
 
 
 def test_flows_are_summed_by_tag():
