@@ -29,6 +29,7 @@ class Term:
 
     name: ClassVar[str]
     is_optional: ClassVar[bool] = True  # whether it is left out if its data is empty or zero
+    allows_jumps: ClassVar[bool] = False  # whether it lets the potential jump across facets
 
     def __init__(self, data: Any) -> None:
         self.data = data

@@ -10,6 +10,9 @@ from dolfinx_amfem.problems.poisson.jumps import find_jump_within_facets
 from dolfinx_amfem.problems.poisson.load import Doubts, Load
 from dolfinx_amfem.problems.poisson.system import System
 
+# The share of a facet by which a node moves, to tell a step from a slope.
+_INWARD = 1e-7
+
 
 def read_potentials(
     sampler: Sampler, system: System, load: Load, covered: list[Piece], is_held: bool
@@ -29,10 +32,27 @@ def read_potentials(
         load.nodes = load.potentials.means[:, None].repeat(len(nodes), axis=1)
     load.potentials += reading.table
     system.is_rough[system.cells[reading.rough_rows]] = True
-    if load.nodes is not None:
+    if load.nodes is not None and any(term.allows_jumps for term in system.terms):
+        load.nodes += _limits(sampler, covered, system.slots, nodes)
+    elif load.nodes is not None:
         load.nodes += sampler.at(covered, ((),), system.slots, nodes)[..., 0]
     if is_held and varies:
         load.flaws += find_jump_within_facets(sampler, system, load, covered)
+
+
+def _limits(
+    sampler: Sampler, covered: list[Piece], slots: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """The values at the nodes of facets; where the data steps right there, those from inside.
+
+    Each side of a sheet thus gets its own value of a function that jumps at its rim.
+    """
+    inward = _INWARD * (1 / (nodes.shape[1] + 1) - nodes)
+    points = np.vstack([nodes + i * inward for i in range(3)])
+    at, near, far = np.split(sampler.at(covered, ((),), slots, points)[..., 0], 3, axis=1)
+    with np.errstate(invalid="ignore"):
+        is_step = np.abs(near - at) > 1e3 * np.abs(far - near) + 1e-12 * np.abs(at)
+        return np.where(is_step, 2 * near - far, at)
 
 
 def doubt_potentials(system: System, load: Load, doubts: Doubts, rows: np.ndarray) -> None:

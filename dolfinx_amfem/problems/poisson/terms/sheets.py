@@ -84,7 +84,7 @@ class Sheet:
 class Sheets(Term):
     """For each tag a `Sheet`. Together they are the `Layers` of the system."""
 
-    name = "sheets"
+    name, allows_jumps = "sheets", True
 
     @classmethod
     def checked(cls, given: Any) -> Any:

@@ -247,6 +247,18 @@ def test_the_potential_may_jump_where_a_resistance_meets_the_boundary():
         amfem.error_bound(amfem.solve(replace(problem, sheets={"across": Sheet(1, 1)}), domain))
 
 
+@dims
+def test_one_function_may_give_both_sides_their_potential(dim):
+    """It is harmonic on each side, and jumps by R times its flux."""
+
+    def u(x):
+        return np.cos(x[1]) * (np.sinh(x[0] - 0.5) + 2 * np.cosh(x[0] - 0.5) * (x[0] > 0.5))
+
+    problem = MixedPoisson(dirichlet=u, degree=2, sheets={"across": Sheet(2.0)})
+    exact = 2 * np.sin(1) * (1 - np.cosh(0.5))
+    assert_holds(problem, square(2, dim), MeanPotential("left"), exact, 1e-6 if dim == 2 else 1e-4)
+
+
 @pytest.mark.slow
 def test_on_a_bent_domain():
     circles = {"inner": 1.0, "sheet": 1.5, "outer": 2.0}
