@@ -112,6 +112,6 @@ if MPI.COMM_WORLD.rank == 0:
 
 # ## What to expect
 #
-# The dielectric takes the lowest resonance from 1.48 to 1.21 GHz, again within 0.2 %.
+# The dielectric takes the lowest resonance from 1.48 to 1.20 GHz, again within 0.2 %.
 
 assert np.isclose(ours, exact, rtol=2e-3)

@@ -32,15 +32,11 @@ def grid(*axes, **options):
     return amfem.Domain.from_grid(*planes, **options)
 
 
-def winding(inner, unit=CM, scale=1.0):
-    """curl(f(x) f(y) e_z), where f falls from 1 to 0 in a unit step from `inner`."""
-
-    def density(x):
-        f, g = (np.clip(inner + 1 - y / unit, 0, 1) for y in x[:2])
-        df, dg = (-scale / unit * ((y > 0) & (y < 1)) for y in (f, g))
-        return f * dg, -df * g, 0 * f
-
-    return density
+def winding(x):
+    """curl(f(x) f(y) e_z), where f falls from 1 to 0 between 1 and 2."""
+    f, g = (np.clip(2 - y / CM, 0, 1) for y in x[:2])
+    df, dg = (-1 / CM * ((y > 0) & (y < 1)) for y in (f, g))
+    return f * dg, -df * g, 0 * f
 
 
 def cube():
@@ -72,11 +68,19 @@ def _core(x):
 
 def gapped_core(permeability=1e4):
     domain = grid([0, 1, 2, 3, 4, 5, 8], [0, 1, 2, 3, 5, 8], [0, 1, 2, 3, 4, 8]).tag_cells(
-        iron=lambda x: _core(x[::2]) & (x[1] < CM), low=lambda x: x[2] < 2 * CM
+        iron=lambda x: _core(x[::2]) & (x[1] < CM),
+        side=within((2, 3), (0, 2), (0, 2)),
+        corner=within((2, 3), (2, 3), (0, 2)),
+        back=within((0, 2), (2, 3), (0, 2)),
     )
+    J = 50 / CM
     problem = Magnetostatics(
         permeability={"iron": permeability},
-        current_density={"low": winding(2, scale=50)},
+        current_density={
+            "side": (0, J, 0),
+            "corner": lambda x: (J * (x[0] / CM - 3), J * (3 - x[1] / CM), 0),
+            "back": (-J, 0, 0),
+        },
         tangential_h={"zmin": 0.0},
     )
     return Case(problem, domain, 2.2339e-8, 2.2347e-8)
@@ -99,7 +103,7 @@ def tunnel():
 
 
 def solenoid():
-    problem = Magnetostatics(current_density=winding(1), tangential_h={"zmin": 0.0, "zmax": 0.0})
+    problem = Magnetostatics(current_density=winding, tangential_h={"zmin": 0.0, "zmax": 0.0})
     return Case(problem, grid(4, 4, 2), *[MU_0 * CM**3 * 16 / 9] * 2)
 
 

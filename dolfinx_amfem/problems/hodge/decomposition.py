@@ -103,9 +103,10 @@ def hodge_decomposition(flux: fem.Function) -> HodgeParts:
 def _split_flux(flux: fem.Function, domain: Domain, parts: HodgeParts) -> None:
     mesh, given = domain.mesh, flux.ufl_element()
     family, degree = given.family_name, given.embedded_superdegree
-    broken = space_of(domain, Elements(family, degree, mesh.topology.dim).potential)
-    divergence = fem.Function(broken)
-    _interpolate(ufl.div(flux), divergence)
+    divergence = ufl.div(flux)
+    if not state_of(domain).bend:  # on curved cells it is no polynomial
+        broken = space_of(domain, Elements(family, degree, mesh.topology.dim).potential)
+        _interpolate(ufl.div(flux), divergence := fem.Function(broken))
     parts.gradient.interpolate(
         solve(MixedPoisson(divergence, family=family, degree=degree), domain).flux
     )

@@ -28,6 +28,7 @@ from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 from .algebra import add_to_diagonal
 from .calculus import Complex
+from .kinds import kind_of
 from .topology import Layout
 from .weights import Weight, Weights
 
@@ -37,7 +38,7 @@ class Setting(NamedTuple):
 
     Attributes:
         stack: It destroys the matrices.
-        is_plain: Whether DOLFINx assembles them. To build them from arrays is a third quicker.
+        is_plain: Whether DOLFINx assembles them. To build them from arrays is quicker.
     """
 
     stack: ExitStack
@@ -173,10 +174,15 @@ class Space:
         """The local tensors. Only the cells in which the weight varies pay for its samples."""
         mesh, weight, parts = self.setting.mesh, self._weight(name), []
         for cells, is_sampled in weight.parts(mesh.num_owned):
-            form, W, f = _term(self.forms, self.j, name, weight.element(is_sampled))
-            rows = {} if source is None else {f: source}, {W: weight.rows(cells, is_sampled)}
-            slots = (mesh.dim + 1) * cells
-            local = integrate(mesh.comm, form, (mesh.geometry.nodes, mesh.geometry.x), slots, *rows)
+            values = weight.rows(cells, is_sampled)
+            if source is None and not is_sampled:
+                kind = kind_of(self.forms, self.j, name == "stiffness")
+                local = kind.products(mesh, cells, values[:, 0])
+            else:
+                form, W, f = _term(self.forms, self.j, name, weight.element(is_sampled))
+                rows = {} if source is None else {f: source}, {W: values}
+                geometry, slots = (mesh.geometry.nodes, mesh.geometry.x), (mesh.dim + 1) * cells
+                local = integrate(mesh.comm, form, geometry, slots, *rows)
             parts.append((cells, local))
         if len(parts) > 1:
             local = np.empty((mesh.num_owned, *local.shape[1:]))

@@ -4,8 +4,6 @@ On an ordered mesh all cells have the same local matrix, up to the Piola map. So
 from one cell, with its exact zeros, in a fraction of the time of `fem.interpolation_matrix`.
 """
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import basix
@@ -15,20 +13,9 @@ from dolfinx_amfem.core.parallel import global_indices
 from dolfinx_amfem.fem.reference import barycentric
 from dolfinx_amfem.fem.sparse import csr_matrix
 
+from .kinds import derivatives
 from .space import Space
 from .weights import adjugates
-
-
-def derivatives(name: str, element: Any, points: np.ndarray) -> np.ndarray:
-    """The "grad" or "curl" of an `element`'s basis at `points`: (components, points, functions)."""
-    slopes = element.basix_element.tabulate(1, points)[1:]
-    if name == "grad":
-        return slopes[..., 0]
-    if len(slopes) == 3:
-        return np.array([slopes[i - 2, ..., i - 1] - slopes[i - 1, ..., i - 2] for i in range(3)])
-    if slopes.shape[-1] == 1:
-        return np.array([slopes[1, ..., 0], -slopes[0, ..., 0]])
-    return np.array([slopes[0, ..., 1] - slopes[1, ..., 0]])
 
 
 def derivative_matrix(name: str, source: Space, target: Space) -> PETSc.Mat:

@@ -11,11 +11,11 @@ from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import corners_of_facets
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.state import State
+from dolfinx_amfem.problems.hodge.kinds import broken, field_forms, flux_forms, kind_of
 from dolfinx_amfem.problems.hodge.source import project_form
 from dolfinx_amfem.problems.hodge.topology import Layout
 
 from .flows import least_flows
-from .forms import broken, field_forms, flux_forms, kind_of
 from .statement import Coil
 
 _WINDING = 2  # the degree of a coil's RT. It is fixed, so that all degrees solve one problem.

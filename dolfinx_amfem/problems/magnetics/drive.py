@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.sampler import Sampler
 from dolfinx_amfem.mesh.domain import Domain, state_of
+from dolfinx_amfem.problems.hodge.kinds import field_forms, flux_forms, kind_of
 
 from .currents import Winding, read_current
-from .forms import field_forms, flux_forms, kind_of
 from .level import Level, Load
 from .medium import Medium
 from .sources import is_convex, source_field

@@ -21,12 +21,12 @@ from dolfinx_amfem.fem.reference import on_facet, quadrature
 from dolfinx_amfem.fem.sampler import data_degree
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.hodge.algebra import diagonal, times
+from dolfinx_amfem.problems.hodge.kinds import Kind, flux_forms, kind_of
 from dolfinx_amfem.problems.hodge.space import Setting
 from dolfinx_amfem.problems.hodge.system import System, heights
 from dolfinx_amfem.problems.hodge.topology import Layout
 from dolfinx_amfem.problems.hodge.weights import Weights
 
-from .forms import Kind, flux_forms, kind_of
 from .potentials import factorised
 
 _BLOCKED = 1e-12  # a flow this far below that of the cut's own cells is none

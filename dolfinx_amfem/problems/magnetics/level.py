@@ -14,8 +14,8 @@ import numpy as np
 from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.ordered import OrderedMesh
+from dolfinx_amfem.problems.hodge.kinds import Kind, field_forms, flux_forms, kind_of
 
-from .forms import Kind, field_forms, flux_forms, kind_of
 from .hypercircle import Circle, rounding_of
 from .medium import Medium
 from .points import Scaling

@@ -8,11 +8,11 @@ from dolfinx_amfem.fem.reference import quadrature
 from dolfinx_amfem.fem.sampler import Sampler, data_degree
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.hodge.calculus import Proxy
+from dolfinx_amfem.problems.hodge.kinds import Kind
 from dolfinx_amfem.problems.hodge.materials import read_material
 from dolfinx_amfem.problems.hodge.source import read_form
 from dolfinx_amfem.problems.hodge.weights import Weight, pulled_back
 
-from .forms import Kind
 from .points import Group, Points, Scaling
 from .statement import MU_0, Statement
 

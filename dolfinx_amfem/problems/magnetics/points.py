@@ -7,8 +7,7 @@ import numpy as np
 
 from dolfinx_amfem.fem.reference import Quadrature
 from dolfinx_amfem.mesh.ordered import OrderedMesh
-
-from .forms import Kind
+from dolfinx_amfem.problems.hodge.kinds import Kind
 
 
 class Group(NamedTuple):

@@ -23,14 +23,13 @@ from dolfinx_amfem.fem.sampler import data_degree
 from dolfinx_amfem.mesh.state import State
 from dolfinx_amfem.problems.hodge.algebra import add_to_diagonal, diagonal, scale, times
 from dolfinx_amfem.problems.hodge.calculus import Complex, Proxy
+from dolfinx_amfem.problems.hodge.kinds import field_forms, kind_of
 from dolfinx_amfem.problems.hodge.materials import Material
 from dolfinx_amfem.problems.hodge.solvers.base import Shell
 from dolfinx_amfem.problems.hodge.solvers.hiptmair_xu import AMG_OPTIONS, Cycle
 from dolfinx_amfem.problems.hodge.space import Setting, Space
 from dolfinx_amfem.problems.hodge.topology import Layout
 from dolfinx_amfem.problems.hodge.weights import Weight, Weights
-
-from .forms import field_forms, kind_of
 
 METHODS = ("direct", "cg")
 _SMALL = 4_000  # unknowns in 3D, up to which to factorise is quicker

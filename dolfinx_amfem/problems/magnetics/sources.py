@@ -19,9 +19,9 @@ from dolfinx_amfem.adaptive.protocols import Choices
 from dolfinx_amfem.core.parallel import collective, largest
 from dolfinx_amfem.fem.reference import quadrature
 from dolfinx_amfem.mesh.ordered import OrderedMesh
+from dolfinx_amfem.problems.hodge.kinds import broken, field_forms, flux_forms, kind_of, resampled
 
 from .currents import Current
-from .forms import broken, field_forms, flux_forms, kind_of, resampled
 from .medium import Medium
 from .points import Group, Points
 from .potentials import Potentials

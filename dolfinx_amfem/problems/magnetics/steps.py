@@ -14,6 +14,7 @@ from dolfinx_amfem.fem.sampler import Memory, Sampler, data_degree
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.polygons import describe_polygons
 from dolfinx_amfem.mesh.refinement.refine import Rule
+from dolfinx_amfem.problems.hodge.kinds import Kind
 from dolfinx_amfem.problems.hodge.materials import cell_moments, read_material
 from dolfinx_amfem.problems.hodge.source import read_form
 from dolfinx_amfem.problems.poisson.goals.bracket import Bracket, Enclosure
@@ -22,7 +23,6 @@ from dolfinx_amfem.problems.poisson.goals.tally import Tally
 
 from .currents import read_current
 from .drive import MAGNETS, Drive
-from .forms import Kind
 from .goals import Energy, Inductance
 from .hypercircle import Circle, combined, enclose, errors_of
 from .level import Level

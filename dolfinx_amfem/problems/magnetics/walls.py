@@ -20,13 +20,13 @@ from dolfinx_amfem.mesh.components import connect
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import corners_of_edges, format_point
 from dolfinx_amfem.mesh.state import State
+from dolfinx_amfem.problems.hodge.kinds import Kind, field_forms, flux_forms, kind_of
 from dolfinx_amfem.problems.hodge.solvers.base import Solver
 from dolfinx_amfem.problems.hodge.solving import Task
 from dolfinx_amfem.problems.hodge.space import Space
 from dolfinx_amfem.problems.hodge.topology import betti_number, layout_of, linked
 
 from .flows import least_flows
-from .forms import Kind, field_forms, flux_forms, kind_of
 from .points import Group, Points
 from .statement import Statement, uniform_field
 

@@ -77,8 +77,11 @@ def test_both_solvers_meet_the_equations_on_the_curved_cells(k=2):
 
 
 @slow
-def test_a_one_form_on_curved_cells_has_orthogonal_parts():
-    field = random_function(ring().mesh, ("N1curl", 2))
+@pytest.mark.parametrize("family", ["N1curl", "RT"])
+def test_a_field_on_curved_cells_has_orthogonal_parts(family):
+    field = random_function(ring().mesh, (family, 2))
     squares = [norm_squared(part, 8) for part in amfem.hodge_decomposition(field)]
     assert min(squares) > 1e-4 * max(squares)
-    assert sum(squares) == pytest.approx(norm_squared(field, 8), rel=1e-8)
+    # No quadrature is exact on curved cells, and that of the fluxes is another than this one.
+    rtol = 1e-6 if family == "RT" else 1e-8
+    assert sum(squares) == pytest.approx(norm_squared(field, 8), rel=rtol)

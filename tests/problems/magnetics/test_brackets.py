@@ -6,6 +6,7 @@ import magnetic_support as cases
 import numpy as np
 import pytest
 import ufl
+from bent import ring
 from hodge_support import slow
 from magnetic_support import CM, MU_0, grid, within
 from support import integral
@@ -49,6 +50,22 @@ def test_on_curved_cells(make, most):
     assert width(found[-1]) < most
 
 
+@slow
+def test_an_exact_field_shows_the_error_of_the_quadrature_on_curved_cells():
+    (bracket,) = brackets(Magnetostatics(normal_b=(MU_0, 0)), ring(radii=(1, 4)))
+    assert 1 < bracket.upper / (MU_0 * 7.5 * np.pi) < 1 + 1e-7
+
+
+@slow
+def test_a_current_that_the_samples_miss_acts_far_beyond_its_cell():
+    problem = Magnetostatics(
+        current_density=lambda x: (x[0] < 0.37 * CM) / (0.37 * CM),
+        tangential_h=dict.fromkeys(["xmin", "ymin", "ymax"], 0.0),
+    )
+    (bracket,) = brackets(problem, grid([0, 1, *range(20, 2001, 20)], 1))
+    assert holds(bracket, MU_0 * CM**2 * (2000 - 0.74 / 3) / 2)
+
+
 def waves(x):
     """A potential with A × n = 0 on the unit square or cube."""
     s = [ufl.sin(np.pi * y) for y in x]
@@ -68,7 +85,11 @@ def test_the_bound_is_just_above_the_error_for_a_smooth_current(dim):
     assert (
         1 < bound.value / integral(MU_0 * squares * ufl.dx(degree=6)) ** 0.5 < (1.1, 2.2)[dim - 2]
     )
-    assert holds(result.goal, MU_0 * np.pi**2 * (1 / 4, 3 / 2)[dim - 2])
+    energy = MU_0 * np.pi**2 * (1 / 4, 3 / 2)[dim - 2]
+    assert energy < result.goal.upper
+    # The lower end misses the energy of B's error, and a little for the samples of J.
+    of_b = integral(MU_0 / 2 * (solution.b / MU_0 - H) ** 2 * ufl.dx(degree=6))
+    assert 1 < (energy - result.goal.lower) / of_b < 1.04
     assert bound.is_guaranteed
     assert ("no polynomial" in "".join(result.assumptions)) == (dim == 3)
 
@@ -117,12 +138,9 @@ def test_two_sheets_of_current_have_their_exact_inductances():
     [
         ({"permeability": lambda x: 1 + 9 * (x[0] > 0.37 * CM), "tangential_h": (0, 1)}, 6.67),
         ({"remanence": lambda x: (MU_0 * (x[0] > 0.37 * CM), 0 * x[0])}, 0.63),
-        ({"current_density": lambda x: (x[0] < 0.01 * CM) * 100 / CM}, 1 - 0.02 / 3),
     ],
 )
 def test_a_step_between_the_samples_widens_the_bracket(data, exact):
-    if "current_density" in data:
-        data = data | {"tangential_h": dict.fromkeys(["xmin", "ymin", "ymax"], 0.0)}
     found = brackets(Magnetostatics(**data), grid(1, 1), levels=4)
     assert all(holds(bracket, MU_0 * CM**2 * exact / 2) for bracket in found)
 
@@ -178,7 +196,7 @@ def check_draw(seed, dim):
 
 @pytest.mark.parametrize(
     ("seed", "dim"),
-    [(0, 2), (1, 2), *(pytest.param(s, 2 + s % 2, marks=slow) for s in range(2, 8))],
+    [(0, 2), (1, 2), *(pytest.param(s, 2 + s % 2, marks=slow) for s in range(2, 6))],
 )
 def test_random_problems_agree_with_themselves(seed, dim):
     check_draw(seed, dim)

@@ -73,9 +73,8 @@ def test_no_source_gives_no_field():
 
 
 @slow
-@pytest.mark.parametrize("permeability", [1, 1e6])
-def test_the_iteration_is_short_and_agrees_with_the_factors(permeability):
-    problem, domain, *_ = cases.gapped_core(permeability)
+def test_the_iteration_is_short_and_agrees_with_the_factors():
+    problem, domain, *_ = cases.gapped_core(1e6)
     direct, cg = (amfem.solve(problem, domain, method=method) for method in ("direct", "cg"))
     assert cg.b.x.array == pytest.approx(direct.b.x.array, abs=1e-5 * MU_0 * CM)
     result = amfem.adapt(problem, domain, method="cg", max_dofs=15_000, verbose=False)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_amfem.fem.polynomials import Polynomials
-from dolfinx_amfem.fem.reference import basis, element
+from dolfinx_amfem.fem.reference import basis, element, quadrature
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.geometry import Cells
 from dolfinx_amfem.mesh.ordered import OrderedMesh
-from dolfinx_amfem.problems.hodge.calculus import Complex, Proxy
-from dolfinx_amfem.problems.hodge.transfers import derivatives
-from dolfinx_amfem.problems.hodge.weights import adjugates
+
+from .calculus import Complex, Proxy
+from .weights import adjugates
 
 
 class Kind(NamedTuple):
@@ -23,7 +23,7 @@ class Kind(NamedTuple):
 
     Attributes:
         proxy: How their values map from the reference cell.
-        derivative: "grad" or "curl"; None for the functions themselves.
+        derivative: "grad", "curl" or "div"; None for the functions themselves.
     """
 
     element: Any
@@ -50,6 +50,16 @@ class Kind(NamedTuple):
         """Those of `rows` at reference `points`, in the owned or the given `cells` of `mesh`."""
         cells = slice(mesh.num_owned) if cells is None else cells
         return np.tensordot(rows[cells], self.table(points), 1) @ self.maps(mesh, cells)
+
+    def products(self, mesh: OrderedMesh, cells: np.ndarray, W: np.ndarray) -> np.ndarray:
+        """The matrix (Wu, v) in each of the `cells` of `mesh`, for a constant `W` (cells, entries).
+
+        It is a sum of a few reference matrices, which is far quicker than a quadrature.
+        """
+        maps = self.maps(mesh, cells)
+        weighted = maps * W[..., None] if W.shape[1] == 1 else maps @ W.reshape(maps.shape)
+        metrics = mesh.geometry.volumes[cells, None, None] * weighted @ maps.swapaxes(1, 2)
+        return np.tensordot(metrics, _reference_products(self), 2)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -80,6 +90,20 @@ class Kind(NamedTuple):
         )
 
 
+def derivatives(name: str, element: Any, points: np.ndarray) -> np.ndarray:
+    """The derivative `name` of an `element` at `points`: (components, points, functions)."""
+    slopes = element.basix_element.tabulate(1, points)[1:]
+    if name == "grad":
+        return slopes[..., 0]
+    if name == "div":
+        return np.einsum("ipfi->pf", slopes)[None]
+    if len(slopes) == 3:
+        return np.array([slopes[i - 2, ..., i - 1] - slopes[i - 1, ..., i - 2] for i in range(3)])
+    if slopes.shape[-1] == 1:
+        return np.array([slopes[1, ..., 0], -slopes[0, ..., 0]])
+    return np.array([slopes[0, ..., 1] - slopes[1, ..., 0]])
+
+
 def kind_of(forms: Complex, j: int, is_derivative: bool = False) -> Kind:
     """The `j`-forms of `forms`, or if `is_derivative` their derivatives."""
     if is_derivative:
@@ -105,6 +129,14 @@ def broken(dim: int, degree: int) -> Kind:
 def resampled(rows: np.ndarray, kind: Kind, points: np.ndarray) -> np.ndarray:
     """The values at `points` of `rows` (cells, nodes, components) of a `broken` `kind`."""
     return basis(kind.element, points) @ rows
+
+
+@cache
+def _reference_products(kind: Kind) -> np.ndarray:
+    dim, degree = kind.nodes.shape[1], kind.element.embedded_superdegree
+    points, weights = quadrature(dim, 2 * degree)
+    table = kind.table(points).transpose(2, 0, 1)
+    return (table * weights)[:, None] @ table.swapaxes(1, 2)
 
 
 @cache
