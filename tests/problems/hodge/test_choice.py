@@ -107,3 +107,12 @@ def test_an_iteration_gives_way_from_within_slepc(monkeypatch, tried):
     monkeypatch.setattr(solving, "default_attempts", lambda *_: attempts)
     np.testing.assert_allclose(amfem.solve(problem, msh).eigenvalues, expected)
     assert names(tried[1:]) == ["SplitSolver", "DirectSolver"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_options_of_multigrid_reach_the_split_solver():
+    problem, options = HodgeLaplacian(1, current), {"amg_pc_type": "jacobi"}
+    usual, weak = (
+        amfem.solve(problem, box(3, 6), method="split", petsc_options=o) for o in (None, options)
+    )
+    assert weak.iterations > usual.iterations

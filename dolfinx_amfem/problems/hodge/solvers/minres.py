@@ -16,7 +16,7 @@ _RTOL = 1e-10
 # residual measures. The residual must then fall to this share of u as well.
 _SHARE_OF_U = 1e3
 _TOLERABLE = 1e-5
-_MAX_ITERATIONS = 1000
+MAX_ITERATIONS = 1000
 
 
 class MinresSolver(Solver):
@@ -33,7 +33,7 @@ class MinresSolver(Solver):
         options = dict(options)
         self._rtol = float(options.pop("ksp_rtol", _RTOL))
         matrix = Shell(self._regular).as_matrix(system.stack, system.matrix)
-        defaults = {"ksp_max_it": limit or _MAX_ITERATIONS, **AMG_OPTIONS}
+        defaults = {"ksp_max_it": limit or MAX_ITERATIONS, **AMG_OPTIONS}
         self._krylov = LinearSolver(system.stack, matrix, defaults, options)
         self._krylov.ksp.setType("minres")
         self.blocks = Blocks(system, self._krylov.ksp.getOptionsPrefix(), self.is_lean)

@@ -21,7 +21,7 @@ from dolfinx_amfem.problems.hodge.system import System
 from dolfinx_amfem.problems.hodge.topology import floating_parts
 
 from .base import Shell
-from .minres import MinresSolver
+from .minres import MAX_ITERATIONS, MinresSolver
 
 # For σ, w and φ. The residual of σ lies outside the range of C, so it must be far below that of w.
 _SHARES_OF_GOAL = 0.03, 0.5, 0.5
@@ -39,7 +39,8 @@ class SplitSolver(MinresSolver):
         super().__init__(system, options, limit)
         assert system.sigma is not None
         self._sigma, self._limit, self._has_failed = system.sigma, limit, False
-        options = {name: value for name, value in options.items() if name != "ksp_rtol"}
+        # MINRES has taken the tolerance, and the options of the preconditioner that all share.
+        options = {k: v for k, v in options.items() if not k.startswith(("ksp_rtol", "amg_"))}
         self._poisson = self._cg(system.sigma.stiffness, Shell(self._precondition_poisson), options)
         curl_curl = Shell(self._curl_curl).as_matrix(system.stack, system.u.stiffness)
         self._maxwell = self._cg(curl_curl, Shell(self._precondition_maxwell), options)
@@ -104,7 +105,8 @@ class SplitSolver(MinresSolver):
         return self.system.sum_by_body(values)[self._sigma.bodies] * self._is_floating
 
     def _cg(self, matrix: PETSc.Mat, preconditioner: Shell, options: Options) -> LinearSolver:
-        solver = LinearSolver(self.system.stack, matrix, {}, options)
+        defaults = {"ksp_max_it": self._limit or MAX_ITERATIONS}
+        solver = LinearSolver(self.system.stack, matrix, defaults, options)
         solver.ksp.setType("cg")
         solver.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         preconditioner.attach(self.system.stack, solver.ksp)
