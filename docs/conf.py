@@ -52,7 +52,7 @@ tutorial_arguments = {
 # The pictures of the front page, each in the folder of the demo that draws it.
 tutorial_pictures = {
     "demo_dam/dam_flow_net.png": "Seepage under a dam",
-    "demo_channel/channel_flow_net.png": "Flow around a cylinder and a lens of clay",
+    "demo_fractures/fractures_head.png": "A fracture network and a fault",
     "demo_thermal_bridge/bridge_isotherms.png": "A thermal bridge",
     "demo_spe9/spe9_k.png": "A reservoir from a raster",
     "demo_fichera/fichera_flux.png": "Refinement at singular edges",

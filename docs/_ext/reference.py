@@ -6,7 +6,7 @@ from typing import Any
 from sphinx.application import Sphinx
 
 # A lone letter or a closing norm with an index, as in σ_h or b_(n−1); or any power, as in K^(−1/2).
-INDEX = re.compile(r"(?:(?<![A-Za-z\d_.])([^\W\d_])|(‖))_(?:\(([^)]+)\)|([^\W_]{1,3})\b)")
+INDEX = re.compile(r"(?:(?<![A-Za-z\d_.])([^\W\d_])|(‖))_(?:\(([^)]+)\)|([^\W_]{1,6})\b)")
 POWER = re.compile(r"\^(?:\(([^)]+)\)|([\w.]*\w))")
 CODE = re.compile(r"(`+[^`]*`+|\"[^\"]*\")")
 

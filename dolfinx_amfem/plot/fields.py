@@ -187,4 +187,5 @@ def _arrows(ax: Any, view: View, x: np.ndarray, values: np.ndarray, scale: Scale
     lengths /= np.maximum(sizes_of(drawn), 1e-300)
     arrows = vectors[:, view.axes] * lengths[:, None]
     style = {"color": "w", "pivot": "mid", "angles": "xy", "scale_units": "xy", "scale": 1}
+    style |= {"edgecolor": "0.2", "linewidth": 0.25}  # so that they show on light colours too
     ax.quiver(*centres[chosen].T, *arrows.T, width=0.004, minlength=0, **style)
