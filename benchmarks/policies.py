@@ -23,7 +23,7 @@ CASES = {
     Policy.AIMED_STEP: [("fichera", 1), ("strip", 2), ("thin_aquifer", 1)],
     Policy.LONG_FINISH: [("fichera", 1), ("fichera", 2)],
     Policy.LEAPS: [("l_shape", 1), ("l_shape", 3), ("holes", 1)],
-    Policy.DIVES: [("kellogg", 2)],
+    Policy.DIVES: [("l_shape", 3), ("kellogg", 2)],
     Policy.EDGE_CHOICE: [("fichera", 1), ("fichera", 2), ("thin_aquifer", 1)],
 }
 

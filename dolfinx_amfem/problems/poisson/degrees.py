@@ -31,6 +31,7 @@ _WINDOW = 3  # a rate counts once it was seen over this growth of the unknowns
 # Between these shares of the best rate, the element's order is what holds the error up. A faster
 # fall comes from a point or from data that the mesh is only now resolving.
 _SLOWEST, _FASTEST = 0.85, 1.3
+_USUAL = 0.7  # the share of the best rate to expect before any is seen
 # Then one more degree pays from _LARGE unknowns on, if they are to grow _WORTH_MORE times as much
 # as it would make them.
 _LARGE, _WORTH_MORE = 10_000, {2: 16, 3: 4}
@@ -96,7 +97,9 @@ class Degrees:
             return False
         best, rate = 2 * system.elements.order / dim, self._rate(dofs, estimate.eta, history)
         left = math.log(self._squared(estimate.eta / target)) if target else math.inf
-        growth = math.exp(min(left / min(rate or best, best), math.log(self._most / dofs), 100))
+        growth = math.exp(
+            min(left / min(rate or _USUAL * best, best), math.log(self._most / dofs), 100)
+        )
         if not self._is_free:
             if rate and dofs >= _EARLY:
                 self._hint(dofs, math.exp(min(left / max(rate, best), 100)))
@@ -108,7 +111,7 @@ class Degrees:
         if is_smooth and growth > _WORTH_MORE[dim] * counts.get(degree + 1, math.inf) / dofs:
             wanted = max(wanted, degree + 1)
         # A higher degree must cost less on this mesh than this one would on all that are to come.
-        limit = min(3 * (growth - 1) * dofs, self._most / _WINDOW)
+        limit = min(4 * (growth - 1) * dofs, self._most / _WINDOW)
         chosen = max((k for k in counts if k <= wanted and counts[k] < limit), default=1)
         if chosen > degree:
             self._take(chosen, history)

@@ -114,7 +114,7 @@ def missing_flux(system: System, core: Core, y: np.ndarray) -> np.ndarray:
 
 def _power(system: System) -> int:
     """The m for which the cells on the sphere cost less than the element's own error."""
-    return system.elements.order + 3
+    return system.elements.order + 4
 
 
 def _factors(shape: Ellipsoid, m: int, y: np.ndarray, bases: np.ndarray) -> np.ndarray:

@@ -118,7 +118,9 @@ class GoalSteps(Solving):
             duals = duals_of(self._goals, system, load)
             self.warn(system)
             found = operator.solve(load, hints_from(earlier, system, load))
-            self._stretching = Stretching.of(system)
+            # The weight of a point is round, and needles across it cost twice the time.
+            has_points = any(dual.cores for dual in chain(*duals))
+            self._stretching = None if has_points else Stretching.of(system)
             observe = self._stretching.add if self._stretching else None
             solver = Duals(stack, operator, found, [*chain(*duals)], hints, observe=observe)
             tally = Tally(self._settings, self._reach(system))
