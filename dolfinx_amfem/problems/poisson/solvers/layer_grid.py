@@ -5,6 +5,7 @@ nodes of fans.py. It has no genealogy, and is the coarsest grid.
 """
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 from petsc4py import PETSc
 
@@ -27,11 +28,12 @@ from .trace_system import TraceSystem
 
 # The traces may not tell all nodes of P1 apart. So much of its diagonal keeps that matrix definite.
 _SHIFT = 1e-13
-# In 3D the nodes of a layer that carries count as so stretched, and the smoother solves them in
-# groups. That saves a third of the iterations.
-_GROUPED = 3.9
-# Beyond this r C, a group hangs on its cells by less than the rounding of the smoother's factors.
-_LOOSE = 1e11
+# The nodes of a layer that carries count as so stretched, and the smoother solves them in groups,
+# also across ranks. That saves a third of the iterations in 3D, and half under MPI.
+_GROUPED = 4.5
+# A group may hold a whole layer, and be singular in the smoother's single precision. So that gets
+# so much more of the diagonal. P1 sees to the level of the layer.
+_DAMPING = 1e-6
 
 
 def layer_grid(
@@ -100,7 +102,7 @@ def layer_grid(
         np.concatenate([np.tile(block.ravel(), len(used)) for used, block in parts]),
     )
     return FineGrid(
-        matrix=matrix,
+        matrix=replace(matrix, diagonal=matrix.diagonal * (1 + _DAMPING)),
         operator=matrix.assembled(stack) if is_assembled else matrix.shell(stack),
         stretch=stretch,
         interpolation=csr_matrix(stack, mesh, nodes.owned, csr),
@@ -113,8 +115,7 @@ def layer_grid(
 def _with_groups(condensed: RidgeSystem, stretch: np.ndarray) -> np.ndarray:
     """The stretch of the owned facets and ridges, from that of the facets. Collective."""
     mesh, conduits, layers = condensed.mesh, condensed.conduits, condensed.conduits.layers
-    looseness = layers.resistances[: layers.count, 0] * layers.conductivities[:, 0, 0, 0]
-    is_grouped = 1.0 * (layers.carries & (looseness < _LOOSE) & (mesh.dim == 3))
+    is_grouped = 1.0 * layers.carries
     on_facets = np.bincount(conduits.facets, is_grouped, len(mesh.geometry.facet_slots))
     on_facets = sum_over_ranks(mesh.facet_map, 1.0 * on_facets)[: len(stretch)]
     counts = np.append(on_facets, on_ridges := conduits.summed(is_grouped[:, None]))

@@ -191,6 +191,15 @@ def test_multigrid_is_robust(R):
 
 
 @pytest.mark.slow
+def test_multigrid_is_robust_in_3d():
+    domain = square(8, 3).tag_facets(lone=plane(1, 0.25, 0.125, 0.375), **NETWORK)
+    for R, T in ((1e-8, 1e8), (1.0, 1.0), (1e8, 1e-8), (1e8, 1e4), (1e8, 1e8)):
+        sheets = dict.fromkeys([*NETWORK, "lone"], Sheet(R, T))
+        solution = amfem.solve(MixedPoisson(1.0, sheets=sheets, **DRIVEN), domain)
+        assert 10 < solution.iterations <= 30, (R, T, solution.iterations)
+
+
+@pytest.mark.slow
 def test_a_resistance_that_varies():
     """A unit flux crosses the sheet, behind which u has a harmonic function less."""
 
