@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 from mpi4py import MPI
 
-from dolfinx_amfem.core.communicators import require_spare
+from dolfinx_amfem.core.communicators import comm_of, require_spare
 from dolfinx_amfem.io.checkpoint import Checkpoint
 from dolfinx_amfem.mesh.domain import Domain, state_of
 
@@ -27,8 +27,8 @@ class Journal:
 
     def resume(self, domain: Domain) -> Domain:
         """The domain to go on from: the checkpoint's, if there is one."""
-        make_room(domain.mesh.comm)
-        require_spare(domain.mesh.comm)
+        make_room(comm_of(domain.mesh))
+        require_spare(comm_of(domain.mesh))
         if self._checkpoint:
             domain, records = self._checkpoint.resume()
             self.history = History(Record(**record) for record in records)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere, largest
 from dolfinx_amfem.core.selection import largest_share
 from dolfinx_amfem.fem.fields import owned_values
@@ -26,7 +27,7 @@ def mark_dorfler(eta_squared: fem.Function, theta: float) -> np.ndarray:
     """
     check_theta(theta)
     values = owned_values(eta_squared)
-    comm = eta_squared.function_space.mesh.comm
+    comm = comm_of(eta_squared.function_space.mesh)
     if anywhere(comm, ~(np.isfinite(values) & (values >= 0))):
         raise ValueError(
             "The indicators hold NaN, infinite or negative values. Pass finite squared indicators."

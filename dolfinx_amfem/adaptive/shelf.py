@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from dolfinx_amfem.core.communicators import has_spare, require_spare
+from dolfinx_amfem.core.communicators import comm_of, has_spare, require_spare
 from dolfinx_amfem.fem.fields import as_function, as_rows
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.stored import StoredDomain, survivor
@@ -28,7 +28,6 @@ _HOME, _STORED = "_shelf_domain", "_shelf_fields"  # keys in the `vars` of a sol
 
 _awake: dict[int, weakref.ref] = {}  # not stored, oldest first, by a number that all ranks share
 _stored_domains: weakref.WeakKeyDictionary[Domain, StoredDomain] = weakref.WeakKeyDictionary()
-_communicators: list[MPI.Intracomm] = []  # our own, since that of a mesh dies with the mesh
 
 
 def shelvable[T](kind: type[T]) -> type[T]:
@@ -62,7 +61,7 @@ def register(holder: Any, domain: Domain) -> None:
     for number, reference in list(_awake.items()):
         if reference() is None or reference() is holder:
             del _awake[number]
-    number = domain.mesh.comm.allreduce(max(_awake, default=0) + 1, MPI.MAX)
+    number = comm_of(domain.mesh).allreduce(max(_awake, default=0) + 1, MPI.MAX)
     if _lazy_fields(holder):
         vars(holder)[_HOME] = domain
         _awake[number] = weakref.ref(holder)
@@ -73,7 +72,7 @@ def make_room(comm: MPI.Intracomm) -> None:
     if comm.allreduce(len(_awake), MPI.MIN) > _IN_USE and not has_spare(comm, _RESERVE):
         gc.collect()
         holders = {n: holder for n, reference in _awake.items() if (holder := reference())}
-        mine = {n for n, h in holders.items() if _is_like(vars(h)[_HOME].mesh.comm, comm)}
+        mine = {n for n, h in holders.items() if comm_of(vars(h)[_HOME].mesh) == comm}
         oldest = sorted(set.intersection(*comm.allgather(mine)))[:-_IN_USE]
         while oldest and not has_spare(comm, 2 * _RESERVE):
             for number in oldest[:_AT_ONCE]:
@@ -84,7 +83,7 @@ def make_room(comm: MPI.Intracomm) -> None:
 
 def stored(domain: Domain) -> StoredDomain:
     """A way to a domain that holds none of its communicators. Collective."""
-    return StoredDomain(domain, _lasting(domain.mesh.comm))
+    return StoredDomain(domain, comm_of(domain.mesh))
 
 
 class _StoredFunction:
@@ -93,7 +92,7 @@ class _StoredFunction:
         self._parts = function.ufl_element(), as_rows(domain, function), function.name
 
     def restore(self, domain: Domain) -> fem.Function:
-        function = survivor(domain.mesh.comm, self._function)
+        function = survivor(comm_of(domain.mesh), self._function)
         if function is None or function.function_space.mesh is not domain.mesh:
             function = as_function(domain, *self._parts)
             self._function = weakref.ref(function)
@@ -158,14 +157,3 @@ def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
             vars(value).update(items)
         return value
     return change(value)
-
-
-def _is_like(first: MPI.Intracomm, second: MPI.Intracomm) -> bool:
-    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
-
-
-def _lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """A communicator with the same ranks that is never freed. Collective."""
-    if not any(_is_like(comm, known) for known in _communicators):
-        _communicators.append(comm.Dup())
-    return next(known for known in _communicators if _is_like(comm, known))

@@ -5,7 +5,7 @@ from typing import Any
 
 from dolfinx.mesh import Mesh
 
-from dolfinx_amfem.core.communicators import require_spare
+from dolfinx_amfem.core.communicators import comm_of, require_spare
 from dolfinx_amfem.fem.linear import Options
 from dolfinx_amfem.mesh.domain import Domain, as_domain
 
@@ -32,8 +32,8 @@ def solve[S: AnySolution](
             accuracy, and mass is conserved only to that.
     """
     steps, domain = steps_of(problem, method, petsc_options), as_domain(domain)
-    make_room(domain.mesh.comm)
-    require_spare(domain.mesh.comm)
+    make_room(comm_of(domain.mesh))
+    require_spare(comm_of(domain.mesh))
     solution = steps.solve(domain, None, None)
     if caution := steps.caution(solution):
         warnings.warn(caution, RuntimeWarning, stacklevel=2)

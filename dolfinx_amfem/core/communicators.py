@@ -5,9 +5,27 @@ from contextlib import suppress
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from .parallel import anywhere
 
 _FOR_A_LEVEL = 48  # communicators for the mesh, the spaces and the solver of one level
+
+
+_lasting: list[MPI.Intracomm] = []
+
+
+def comm_of(mesh: Mesh) -> MPI.Intracomm:
+    """A communicator of its ranks that is never freed. Collective the first time.
+
+    Send Python objects over this one, and not over the mesh's own. mpi4py 4.1 deadlocks if one that
+    has carried any is freed while an exception unwinds, as that of a temporary mesh is.
+    """
+    for known in _lasting:
+        if known.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(mesh.comm.Dup())
+    return _lasting[-1]
 
 
 def has_spare(comm: MPI.Intracomm, count: int) -> bool:

@@ -10,6 +10,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.mesh.domain import Domain, space_of, state_of
 from dolfinx_amfem.mesh.geometry import Cells
 
@@ -83,7 +84,7 @@ def cellwise(domain: Domain, values: np.ndarray, name: str) -> fem.Function:
 
 def root_of_sum(domain: Domain, squares: np.ndarray) -> float:
     """The root of a sum over the owned cells of all ranks, which must be finite."""
-    result = math.sqrt(domain.mesh.comm.allreduce(squares.sum()))
+    result = math.sqrt(comm_of(domain.mesh).allreduce(squares.sum()))
     if not math.isfinite(result):
         raise ValueError("The error estimate is not finite. Rescale the data or the mesh.")
     return result

@@ -17,6 +17,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_amfem.core.cache import compile_safely
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.compat import bind_form
 from dolfinx_amfem.core.native import mesh_loops
 from dolfinx_amfem.core.parallel import anywhere
@@ -99,7 +100,7 @@ def bind(
             for i, slots in sorted(boundary.items())
         ]
     arguments = [spaces[argument.ufl_element()] for argument in form.arguments()]
-    return bind_form(compile_form(spaces.mesh.comm, form), arguments, functions, tagged)
+    return bind_form(compile_form(comm_of(spaces.mesh), form), arguments, functions, tagged)
 
 
 def owned_vector(form: fem.Form) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy.typing as npt
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere, collective, total
 from dolfinx_amfem.mesh.bend_host import shape_of
 from dolfinx_amfem.mesh.domain import Domain, state_of
@@ -56,7 +57,7 @@ def values_at(
 
 def _checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
     dim = mesh.topology.dim
-    with collective(mesh.comm):
+    with collective(comm_of(mesh)):
         advice = f"points must have a row of {dim} finite coordinates for each point"
         try:
             given = np.atleast_2d(np.asarray(points, float))
@@ -67,7 +68,7 @@ def _checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
             raise ValueError(f"{advice}, not the shape {given.shape}.")
         if not np.isfinite(given).all() or given[:, dim:].any():
             raise ValueError(f"{advice}.")
-    if anywhere(mesh.comm, not np.array_equal(given, mesh.comm.bcast(given))):
+    if anywhere(comm_of(mesh), not np.array_equal(given, comm_of(mesh).bcast(given))):
         raise ValueError("The ranks give different points. Give the same on all.")
     return np.pad(given, [(0, 0), (0, 3 - given.shape[1])])
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.exchange import Directory, Lookup
 from dolfinx_amfem.core.files import replacing
 from dolfinx_amfem.core.parallel import collective
@@ -40,7 +41,11 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], initial: Domain, fingerprint: dict[str, Any]
     ) -> None:
-        self._folder, self._initial, self._comm = Path(path), state_of(initial), initial.mesh.comm
+        self._folder, self._initial, self._comm = (
+            Path(path),
+            state_of(initial),
+            comm_of(initial.mesh),
+        )
         self._fingerprint = domain_fingerprint(initial) | fingerprint
         self._keys, self._start, self._has_warned = cell_keys(self._initial.mesh), initial, False
 

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import CellType
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.compat import vtk_permutation
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.fem.evaluation import values_in_cells
@@ -50,7 +51,7 @@ def write(path: str | os.PathLike[str], result: Any) -> Path:
     times: list[float] = []
     for level in [result] if is_content(result) else result:
         content = content_of(level)
-        comm, grids = content.mesh.comm, {"cells": cell_grid(content)}
+        comm, grids = comm_of(content.mesh), {"cells": cell_grid(content)}
         if content.domain is not None and content.domain.facet_tags is not None:
             grids["facets"] = _facets(content.domain)
         if sheets_of(content):

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.compat import are_tags_of, cell_nodes
 from dolfinx_amfem.core.exchange import Route
 from dolfinx_amfem.core.parallel import anywhere, collective, global_indices, sum_over_ranks, total
@@ -45,7 +46,7 @@ def adopt_mesh(
     space.
     """
     check_kind(mesh, may_be_embedded=needs_ghosts)
-    comm, topology, dim = mesh.comm, mesh.topology, mesh.topology.dim
+    comm, topology, dim = comm_of(mesh), mesh.topology, mesh.topology.dim
     owned = topology.index_map(dim).size_local
     cells = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[:owned]
     vertices = global_indices(topology.index_map(0))
@@ -111,7 +112,7 @@ def spread(mesh: Mesh, dim: int, tags: MeshTags | None, kind: str) -> Tags:
     size = index_map.size_local + index_map.num_ghosts
     if tags is None:
         return Tags(kind, np.zeros(size, np.int32))
-    with collective(mesh.comm):
+    with collective(comm_of(mesh)):
         if getattr(tags, "dim", None) != dim or not are_tags_of(tags, mesh):
             raise ValueError(f"{kind}_tags must be MeshTags of dimension {dim} on the same mesh.")
         if (tags.values != tags.values.astype(np.int32)).any():
@@ -119,9 +120,9 @@ def spread(mesh: Mesh, dim: int, tags: MeshTags | None, kind: str) -> Tags:
     given = np.zeros((size, 2), np.int64)
     given[tags.indices, 0], given[tags.indices, 1] = tags.values, 1
     sums, votes = sum_over_ranks(index_map, given).T
-    if anywhere(mesh.comm, sums[tags.indices] != tags.values * votes[tags.indices]):
+    if anywhere(comm_of(mesh), sums[tags.indices] != tags.values * votes[tags.indices]):
         raise ValueError(f"The ranks disagree on {kind}_tags. Give a shared {kind} one value.")
-    return Tags.from_values(mesh.comm, kind, sums // np.maximum(votes, 1), votes > 0)
+    return Tags.from_values(comm_of(mesh), kind, sums // np.maximum(votes, 1), votes > 0)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.compat import cell_type_names, owned_cells_by_kind
 from dolfinx_amfem.core.parallel import collective, global_indices, offset
 
@@ -37,7 +38,7 @@ def adopt_boxes(
 ) -> State:
     """Split the owned cells of a mesh, and pass their tags on. Collective."""
     check_numbers(mesh)
-    comm, dim, shapes = mesh.comm, mesh.topology.dim, cell_type_names(mesh)
+    comm, dim, shapes = comm_of(mesh), mesh.topology.dim, cell_type_names(mesh)
     nodes, indices = zip(*owned_cells_by_kind(mesh), strict=True)
     blocks = [
         (shape, np.hstack([rows[:, (order := row_by_row(shape))], rows[:, len(order) :]]))

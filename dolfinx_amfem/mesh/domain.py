@@ -16,6 +16,7 @@ from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere, collective
 
 from . import grid, sources
@@ -434,6 +435,6 @@ def as_domain(domain: Domain | Mesh) -> Domain:
     """Accept a bare mesh for a domain. Collective."""
     if not isinstance(domain, Domain):
         return Domain(domain)
-    if anywhere(domain.mesh.comm, checksum(domain.mesh) != domain._checksum):
+    if anywhere(comm_of(domain.mesh), checksum(domain.mesh) != domain._checksum):
         raise ValueError("The mesh has moved since its Domain was made. Make a new Domain from it.")
     return domain

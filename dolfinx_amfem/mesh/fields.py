@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.exchange import Lookup
 
 
@@ -29,7 +30,7 @@ class Fields(Mapping[str, fem.Function]):
             block = self._blocks[name]
             space = fem.functionspace(self._mesh, ("DG", 0, block.shape[1:]))
             function = self._made[name] = fem.Function(space, name=name)
-            rows = Lookup(self._mesh.comm, len(block), self._origins)(block)
+            rows = Lookup(comm_of(self._mesh), len(block), self._origins)(block)
             function.x.array.reshape(-1, *block.shape[1:])[space.dofmap.list[: len(rows), 0]] = rows
             function.x.scatter_forward()
         return self._made[name]

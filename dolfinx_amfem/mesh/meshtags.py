@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx.mesh import MeshTags, meshtags
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.exchange import Lookup
 
 from .state import State
@@ -19,7 +20,7 @@ def as_meshtags(state: State, tags: Tags) -> MeshTags | None:
         labels = labels[: ordered.num_owned].copy()
         if tags.kind == "facet":
             np.put_along_axis(labels, host.corners, labels.copy(), axis=1)
-        ghosts = Lookup(mesh.comm, len(labels), mesh.topology.index_map(dim).ghosts)
+        ghosts = Lookup(comm_of(mesh), len(labels), mesh.topology.index_map(dim).ghosts)
         labels = np.concatenate([labels, ghosts(labels)])
     labels = labels.ravel()
     entities = tagged = np.flatnonzero(labels)

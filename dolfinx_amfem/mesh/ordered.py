@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.exchange import Directory, Lookup
 from dolfinx_amfem.core.parallel import global_indices
 
@@ -38,7 +39,7 @@ class OrderedMesh:
         periods: Periods | None,
     ) -> None:
         topology = mesh.topology
-        self.mesh, self.comm, self.dim = mesh, mesh.comm, topology.dim
+        self.mesh, self.comm, self.dim = mesh, comm_of(mesh), topology.dim
         self.shared, self.neighbours = shared, neighbours
         self.x, self.periods = x if periods else mesh.geometry.x, periods
         self.cells = topology.connectivity(self.dim, 0).array.reshape(-1, self.dim + 1)

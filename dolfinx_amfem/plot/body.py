@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import collective
 from dolfinx_amfem.io.paraview import cell_grid
 from dolfinx_amfem.io.values import Content, content_of
@@ -38,8 +39,8 @@ def to_pyvista(source: Any) -> Any:
         >>> amfem.plot.to_pyvista(result).clip("y").plot(scalars="flux")
     """
     content = content_of(source)
-    pyvista = _pyvista(content.mesh.comm)
-    pieces = content.mesh.comm.gather(cell_grid(content))
+    pyvista = _pyvista(comm_of(content.mesh))
+    pieces = comm_of(content.mesh).gather(cell_grid(content))
     if pieces is None:
         return None
     points = np.concatenate([piece.points for piece in pieces])
@@ -103,7 +104,7 @@ def surface(
     if towards.shape != (3,) or not 0 < np.linalg.norm(towards) < np.inf:
         raise ValueError(f"direction must be three numbers, not all zero, not {direction!r}.")
     check_exaggeration(exaggeration)
-    pyvista = _pyvista(content.mesh.comm)
+    pyvista = _pyvista(comm_of(content.mesh))
     if shows_tags := name not in content.fields and (name in _TAGS or not (name or content.fields)):
         skin, tags, values = _tagged(content, name, clip, towards)
         heading = f"{tags.kind} tags"

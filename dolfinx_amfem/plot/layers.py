@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.io.values import content_of, sheets_of
 
 from .colours import Colours, Limits
@@ -42,7 +43,7 @@ def sheets(
         **view: The zoom and the frame. In 3D only `title` and `exaggeration` apply.
     """
     content, colours = content_of(result), Colours(limits, log, label, cmap)
-    comm, dim = content.mesh.comm, content.mesh.topology.dim
+    comm, dim = comm_of(content.mesh), content.mesh.topology.dim
     if not sheets_of(content):
         raise TypeError("plot.sheets takes a result or a solution of a MixedPoisson with sheets.")
     if name not in ("flow", "potential") and (name is not None or dim == 3):

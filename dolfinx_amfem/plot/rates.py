@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_amfem.adaptive.protocols import legend_of, order_of
 from dolfinx_amfem.adaptive.results import Result
+from dolfinx_amfem.core.communicators import comm_of
 
 from .figure import Target, picture
 
@@ -41,4 +42,4 @@ def convergence(
         ax.grid(alpha=0.3)
         ax.legend()
 
-    return picture(meshes[0].comm, draw, ax, path)
+    return picture(comm_of(meshes[0]), draw, ax, path)

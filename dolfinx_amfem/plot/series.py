@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_amfem.core.communicators import comm_of
+
 from .figure import Target, picture
 
 
@@ -44,7 +46,7 @@ def over_time(
         if isinstance(values, Mapping):
             ax.legend()
 
-    return picture(result.domain.mesh.comm, draw, ax, path)
+    return picture(comm_of(result.domain.mesh), draw, ax, path)
 
 
 def _value(result: Any, curve: Any) -> float:

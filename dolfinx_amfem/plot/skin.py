@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.io.values import Content
@@ -43,7 +44,7 @@ class Skin:
     """
 
     def __init__(self, content: Content, clip: Cut | None, direction: np.ndarray) -> None:
-        self.comm, self._shape, self.caption = content.mesh.comm, shape_of(content.mesh), ""
+        self.comm, self._shape, self.caption = comm_of(content.mesh), shape_of(content.mesh), ""
         cells, facets = np.nonzero(borders(content)[0])
         faces = Faces(cells, facets, np.eye(4)[corners_of_facets(3)[facets][:, [0, 1, 2, 2]]])
         if clip is not None:

@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere, global_indices, mix
 from dolfinx_amfem.fem.evaluation import values_in_cells
 from dolfinx_amfem.fem.lattices import patches
@@ -61,7 +62,7 @@ class View:
         title: str | None = None,
     ) -> None:
         check_exaggeration(exaggeration)
-        self._mesh, self.comm = content.mesh, content.mesh.comm
+        self._mesh, self.comm = content.mesh, comm_of(content.mesh)
         self._unit, self._title, self._is_zoomed = length_unit, title, zoom is not None
         problem = getattr(content.solution, "problem", None)
         self.is_axisymmetric = getattr(problem, "axisymmetric", False)

@@ -16,6 +16,7 @@ from dolfinx_amfem.adaptive.protocols import Choices, Steps
 from dolfinx_amfem.adaptive.shelf import shelvable
 from dolfinx_amfem.core.cache import cache_folder, past_leftovers
 from dolfinx_amfem.core.callbacks import supervised
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere, collective, largest
 from dolfinx_amfem.fem.fields import cellwise, owned_values, root_of_sum
 from dolfinx_amfem.io.fingerprint import cell_keys, moments, roughly
@@ -98,7 +99,7 @@ class CustomSolution:
 
     def norm(self) -> float:
         """The problem's `norm`, or else the L² norm of all the fields. Collective."""
-        comm, norm = self.domain.mesh.comm, self.problem.norm or _square_of_l2_norm
+        comm, norm = comm_of(self.domain.mesh), self.problem.norm or _square_of_l2_norm
         size = _call(self.domain, "norm", lambda: norm(self.domain, dict(self.fields)))
         with collective(comm):
             is_form = isinstance(size, ufl.Form) and not size.arguments()
@@ -142,19 +143,19 @@ class _CustomSteps(Steps[CustomSolution]):
             return self._first[0]
         self._first = None
         returned = self._timed(domain, "solve", lambda: self._problem.solve(domain))
-        with collective(domain.mesh.comm):
+        with collective(comm_of(domain.mesh)):
             fields, numbers = _checked_fields(returned, domain)
         _check_alike(domain, "solve", dict.fromkeys(fields, 0.0) | numbers)
         for function in fields.values():
             function.x.scatter_forward()
-        with collective(domain.mesh.comm):
+        with collective(comm_of(domain.mesh)):
             for name, function in fields.items():
                 if not np.isfinite(function.x.array).all():
                     raise ValueError(
                         f"solve returned a field {name!r} that is not finite. Its solver may have "
                         "failed: PETSc says so only with the option ksp_error_if_not_converged."
                     )
-        numbers = domain.mesh.comm.bcast(numbers)
+        numbers = comm_of(domain.mesh).bcast(numbers)
         return CustomSolution(self._problem, as_domain(domain), fields, numbers, _dofs(fields))
 
     def estimate(self, solution: CustomSolution) -> CustomEstimate:
@@ -164,7 +165,7 @@ class _CustomSteps(Steps[CustomSolution]):
         returned = self._timed(domain, "estimate", lambda: self._problem.estimate(domain, fields))
         has_parts = isinstance(returned, Mapping) and len(returned) > 0
         given = dict(returned) if has_parts else {"eta_squared": returned}
-        with collective(domain.mesh.comm):
+        with collective(comm_of(domain.mesh)):
             if has_parts and not all(isinstance(n, str) and n != "eta_squared" for n in given):
                 raise TypeError("The parts of an estimate need names, other than 'eta_squared'.")
             for indicators in given.values():
@@ -198,7 +199,7 @@ class _CustomSteps(Steps[CustomSolution]):
 
 
 def _call(domain: Domain, name: str, call: Callable[[], Any], expected: float = 0.0) -> Any:
-    comm, where = domain.mesh.comm, f"the {name} of a CustomProblem"
+    comm, where = comm_of(domain.mesh), f"the {name} of a CustomProblem"
     return past_leftovers(comm, lambda: supervised(comm, where, call, expected))
 
 
@@ -212,11 +213,11 @@ def _kind(value: Any) -> str:
 
 def _check_alike(domain: Domain, name: str, values: Mapping[str, Any]) -> None:
     """Refuse a result whose names or numbers differ between the ranks."""
-    first = domain.mesh.comm.bcast(values)
+    first = comm_of(domain.mesh).bcast(values)
     is_same = list(first) == list(values) and np.allclose(
         list(first.values()), list(values.values()), rtol=1e-9, atol=0, equal_nan=True
     )
-    if anywhere(domain.mesh.comm, not is_same):
+    if anywhere(comm_of(domain.mesh), not is_same):
         raise ValueError(
             f"{name} returned different things on different ranks. Return the same names on all, "
             "and sum an integral over the ranks with comm.allreduce."

@@ -14,9 +14,7 @@ import dolfinx_amfem as amfem
 slow, serial = pytest.mark.slow, pytest.mark.serial
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(i, marks=[slow, serial]) for i in range(2, 8))]
-)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(i, marks=[slow, serial]) for i in range(1, 8))])
 def test_economy_is_never_much_worse_than_exact_levels(seed):
     rng, dim = np.random.default_rng(seed), 2 + seed % 2
     size = np.append(10 ** rng.uniform(0, 2.5, dim - 1), 1)

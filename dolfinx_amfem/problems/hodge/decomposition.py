@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.adaptive.steps import solve
 from dolfinx_amfem.core.cache import cache_folder
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.mesh.adopt import adopt_mesh
 from dolfinx_amfem.mesh.components import label_boundaries
 from dolfinx_amfem.mesh.domain import Domain, as_domain, domain_of, space_of, state_of
@@ -114,7 +115,7 @@ def _split_flux(flux: fem.Function, domain: Domain, parts: HodgeParts) -> None:
     for harmonic in harmonic_fluxes(domain, family, degree):
         mode.interpolate(harmonic)
         form = fem.form(ufl.inner(flux, mode) * ufl.dx, jit_options={"cache_dir": cache_folder()})
-        product = mesh.comm.allreduce(fem.assemble_scalar(form))
+        product = comm_of(mesh).allreduce(fem.assemble_scalar(form))
         parts.harmonic.x.array[:] += product * mode.x.array
 
 

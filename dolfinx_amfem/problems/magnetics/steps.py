@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_amfem.adaptive.protocols import Choices, Steps, legend_of
 from dolfinx_amfem.adaptive.settings import Settings
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.fem.data import pieces
 from dolfinx_amfem.fem.fields import as_function, cellwise
 from dolfinx_amfem.fem.sampler import Memory, Sampler, data_degree
@@ -199,7 +200,7 @@ class _GoalSteps(MagneticSteps):
 
     def estimate(self, solution: MagneticSolution) -> Any:
         eta, domain, bound = self._leader.eta, solution.domain, solution.error_bound()
-        shares = self._shares / (domain.mesh.comm.allreduce(self._shares.sum()) or 1) * eta**2
+        shares = self._shares / (comm_of(domain.mesh).allreduce(self._shares.sum()) or 1) * eta**2
         goal = tuple(self._brackets) if self._is_list else self._brackets[0]
         squares = cellwise(domain, shares, "eta_squared")
         return GoalEstimate(eta, squares, goal, bound.is_guaranteed, bound.assumptions)

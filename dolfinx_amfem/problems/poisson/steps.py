@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_amfem.adaptive.protocols import Choices, Marking, Steps
 from dolfinx_amfem.adaptive.settings import Settings
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.parallel import anywhere
 from dolfinx_amfem.core.selection import largest_share
 from dolfinx_amfem.fem.fields import owned_values
@@ -80,7 +81,7 @@ class MixedSteps(Solving):
 
 def _mark_separately(estimate: Estimate, theta: float) -> np.ndarray:
     """Chen, Holst and Xu: mark by jump and curl, then add cells to cover the oscillation."""
-    comm = estimate.eta_squared.function_space.mesh.comm
+    comm = comm_of(estimate.eta_squared.function_space.mesh)
     residual = owned_values(estimate.jump_squared) + owned_values(estimate.curl_squared)
     marked = largest_share(comm, residual, theta**2 * comm.allreduce(residual.sum()))
     oscillation = owned_values(estimate.oscillation_squared)

@@ -40,7 +40,7 @@ class Examined:
         system, load = discretise(MixedPoisson(**terms), unit_grid(2))
         with Operator(system, None, None, None) as operator, ExitStack() as stack:
             circle = Hypercircles(stack, operator, None).around(operator.solve_exactly(load))
-        (solution, s, _), geometry = circle.fields, system.mesh.geometry
+        (solution, s, *_), geometry = circle.fields, system.mesh.geometry
         dim, cells = 2 - on_side, np.arange(system.mesh.num_owned)
         rule, parts = quadrature(dim, 4), patches(dim, 2000 if on_side else 100)
         self.points = points = within(parts, rule.points)

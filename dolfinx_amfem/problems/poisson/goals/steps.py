@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx_amfem.adaptive.protocols import Choices, Start
 from dolfinx_amfem.adaptive.settings import Settings
 from dolfinx_amfem.adaptive.shelf import shelvable, stored
+from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.fem.fields import cellwise
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.stored import StoredDomain
@@ -143,7 +144,7 @@ class GoalSteps(Solving):
     def estimate(self, solution: Solution) -> Any:
         """The brackets."""
         eta, domain = self._leader.eta, solution.domain
-        shares = self._shares / (domain.mesh.comm.allreduce(self._shares.sum()) or 1) * eta**2
+        shares = self._shares / (comm_of(domain.mesh).allreduce(self._shares.sum()) or 1) * eta**2
         squares = cellwise(domain, shares, "eta_squared")
         goal = self._brackets if self._is_list else self._brackets[0]
         return GoalEstimate(
