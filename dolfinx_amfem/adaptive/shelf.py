@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from dolfinx_amfem.core.communicators import comm_of, has_spare, require_spare
+from dolfinx_amfem.core.communicators import comm_of, has_spare, is_like, require_spare
 from dolfinx_amfem.fem.fields import as_function, as_rows
 from dolfinx_amfem.mesh.domain import Domain
 from dolfinx_amfem.mesh.stored import StoredDomain, survivor
@@ -72,7 +72,7 @@ def make_room(comm: MPI.Intracomm) -> None:
     if comm.allreduce(len(_awake), MPI.MIN) > _IN_USE and not has_spare(comm, _RESERVE):
         gc.collect()
         holders = {n: holder for n, reference in _awake.items() if (holder := reference())}
-        mine = {n for n, h in holders.items() if comm_of(vars(h)[_HOME].mesh) == comm}
+        mine = {n for n, h in holders.items() if is_like(vars(h)[_HOME].mesh.comm, comm)}
         oldest = sorted(set.intersection(*comm.allgather(mine)))[:-_IN_USE]
         while oldest and not has_spare(comm, 2 * _RESERVE):
             for number in oldest[:_AT_ONCE]:

@@ -22,10 +22,15 @@ def comm_of(mesh: Mesh) -> MPI.Intracomm:
     has carried any is freed while an exception unwinds, as that of a temporary mesh is.
     """
     for known in _lasting:
-        if known.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
+        if is_like(known, mesh.comm):
             return known
     _lasting.append(mesh.comm.Dup())
     return _lasting[-1]
+
+
+def is_like(first: MPI.Intracomm, second: MPI.Intracomm) -> bool:
+    """Whether they have the same ranks in the same order."""
+    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
 def has_spare(comm: MPI.Intracomm, count: int) -> bool:

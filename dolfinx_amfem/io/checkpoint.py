@@ -41,11 +41,8 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], initial: Domain, fingerprint: dict[str, Any]
     ) -> None:
-        self._folder, self._initial, self._comm = (
-            Path(path),
-            state_of(initial),
-            comm_of(initial.mesh),
-        )
+        self._folder, self._initial = Path(path), state_of(initial)
+        self._comm = comm_of(initial.mesh)
         self._fingerprint = domain_fingerprint(initial) | fingerprint
         self._keys, self._start, self._has_warned = cell_keys(self._initial.mesh), initial, False
 
