@@ -61,7 +61,7 @@ def sheets(
     def draw(ax: Any) -> None:
         from matplotlib.collections import LineCollection
 
-        pieces, values = map(np.concatenate, zip(*parts, strict=True))
+        pieces, values = map(np.concatenate, zip(*parts or (), strict=True))
         if name is None:
             is_empty = not ax.has_data()
             ax.add_collection(LineCollection(pieces, lw=width / 2, color="k"), autolim=False)

@@ -26,6 +26,7 @@ print(compile_form(MPI.COMM_WORLD, 1 * ufl.dx(abstract_mesh(2))).ufcx_form.rank)
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_run_that_is_killed_while_it_compiles(folder):
     env = os.environ | {"XDG_CACHE_HOME": str(folder)}
     killed = subprocess.run([sys.executable, "-c", COMPILING, "die"], env=env)

@@ -28,5 +28,6 @@ print(count)
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_ctrl_c_arrives_as_itself_and_spoils_nothing():
     assert int(run_python("-c", INTERRUPTED)) == 200

@@ -92,6 +92,7 @@ def test_a_source_is_zero_where_its_dict_is_silent():
     assert solution.flow_rate("right") == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_smooth_tensor_converges_at_the_full_rate():
     def K(x):
         return ufl.as_matrix([[2 + ufl.sin(x[1]), x[0] / 2], [x[0] / 2, 1 + x[0] ** 2]])
@@ -180,6 +181,7 @@ def test_a_function_that_mixes_the_points_is_refused(source):
         outflow(source, sides(box(2, 4)))
 
 
+@pytest.mark.slow
 def test_an_expression_of_functions_on_several_earlier_meshes():
     coarse = sides(random_mesh(3, 2, 0))
     middle = amfem.rebalance(amfem.refine(coarse, method="nvb", bisections=1))

@@ -30,6 +30,7 @@ def test_a_large_cell_among_small_ones_is_drawn_finely(folder):
         np.testing.assert_allclose(np.hypot(*circle.vertices.T), 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_streamlines_bound_tubes_of_equal_flow(folder):
     """The flux (y, x) has the stream function (y² − x²)/2, which rises by 1 along the inlet."""
     problem = amfem.MixedPoisson(dirichlet=lambda x: -x[0] * x[1], degree=2)

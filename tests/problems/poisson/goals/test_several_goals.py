@@ -154,6 +154,8 @@ def check_conductances(seed):
     problem = replace(problem, neumann=0, robin={t: (h, 0.5) for t, (h, _) in robin.items()})
     if any(np.max(h(np.ones((3, 1))) if callable(h) else h) > 1e12 for h, _ in robin.values()):
         problem = replace(problem, robin=None)  # as good as a jump
+    if case.origin == 0:  # the axis can be no electrode
+        problem = replace(problem, axisymmetric=False)
     defining = replace(
         problem,
         source=0,
