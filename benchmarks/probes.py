@@ -102,7 +102,7 @@ def search() -> Rows:
         yield {
             "Case": name,
             "Run (s)": seconds(amfem.adapt),
-            "Checks (s)": seconds(Sampler._examine),
+            "Search and checks (s)": seconds(Sampler._examine),
         }
 
 
