@@ -8,9 +8,8 @@ from dolfinx import fem
 
 from dolfinx_amfem.adaptive.protocols import Choices, Steps, legend_of
 from dolfinx_amfem.adaptive.settings import Settings
-from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.fem.data import pieces
-from dolfinx_amfem.fem.fields import as_function, cellwise
+from dolfinx_amfem.fem.fields import as_function
 from dolfinx_amfem.fem.sampler import Memory, Sampler, data_degree
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.polygons import describe_polygons
@@ -19,7 +18,7 @@ from dolfinx_amfem.problems.hodge.kinds import Kind
 from dolfinx_amfem.problems.hodge.materials import cell_moments, read_material
 from dolfinx_amfem.problems.hodge.source import read_form
 from dolfinx_amfem.problems.poisson.goals.bracket import Bracket, Enclosure
-from dolfinx_amfem.problems.poisson.goals.steps import GoalEstimate
+from dolfinx_amfem.problems.poisson.goals.steps import GoalEstimate, Tallied
 from dolfinx_amfem.problems.poisson.goals.tally import Tally
 
 from .currents import read_current
@@ -165,7 +164,7 @@ def _total(
     )
 
 
-class _GoalSteps(MagneticSteps):
+class _GoalSteps(Tallied, MagneticSteps):
     """The steps when goals decide where to refine and when to stop."""
 
     def __init__(self, problem: Any, choices: Choices, goal: Any, settings: Settings) -> None:
@@ -199,26 +198,13 @@ class _GoalSteps(MagneticSteps):
         self._leader, self._shares = tally.leader(), tally.shares()
 
     def estimate(self, solution: MagneticSolution) -> Any:
-        eta, domain, bound = self._leader.eta, solution.domain, solution.error_bound()
-        shares = self._shares / (comm_of(domain.mesh).allreduce(self._shares.sum()) or 1) * eta**2
+        eta, bound = self._leader.eta, solution.error_bound()
         goal = tuple(self._brackets) if self._is_list else self._brackets[0]
-        squares = cellwise(domain, shares, "eta_squared")
+        squares = self.indicators(solution.domain)
         return GoalEstimate(eta, squares, goal, bound.is_guaranteed, bound.assumptions)
-
-    def scale(self, solution: MagneticSolution, estimate: Any) -> float:
-        return self._leader.scale
-
-    def rounding(self, estimate: Any, scale: float) -> float:
-        return self._leader.rounding
-
-    def is_at_rest(self, solution: MagneticSolution, estimate: Any) -> bool:
-        return self._leader.is_at_rest
 
     def zero_goal(self, estimate: Any) -> str | None:
         return f"the goal {self._leader.name}" if self._leader.is_zero else None
-
-    def squared_error(self, eta: float) -> float:
-        return eta
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         return super().fingerprint(domain) | {"goal": ", ".join(map(repr, self._goals))}

@@ -29,7 +29,7 @@ from .duals import Duals
 from .ellipsoid import Core
 from .goal import Goal, bracket_of, duals_of
 from .stretching import Stretching
-from .tally import Tally
+from .tally import Standing, Tally
 
 
 class Adjoint(NamedTuple):
@@ -82,7 +82,35 @@ def adjoint_of(estimate: Any) -> Adjoint | None:
     return estimate._adjoint if isinstance(estimate, GoalEstimate) else None
 
 
-class GoalSteps(Solving):
+class Tallied:
+    """What the steps of any problem with goals tell the loop, from the last `Tally`."""
+
+    _leader: Standing
+    _shares: np.ndarray
+
+    def indicators(self, domain: Domain) -> fem.Function:
+        """The cells' shares, scaled so that they sum to η²."""
+        shares = self._shares / (comm_of(domain.mesh).allreduce(self._shares.sum()) or 1)
+        return cellwise(domain, shares * self._leader.eta**2, "eta_squared")
+
+    def scale(self, solution: Any, estimate: Any) -> float:
+        """The size of the number that leads."""
+        return self._leader.scale
+
+    def rounding(self, estimate: Any, scale: float) -> float:
+        """What its bracket allows for rounding."""
+        return self._leader.rounding
+
+    def is_at_rest(self, solution: Any, estimate: Any) -> bool:
+        """Whether its size and its width are both no more than rounding."""
+        return self._leader.is_at_rest
+
+    def squared_error(self, eta: float) -> float:
+        """A bracket is as wide as the product of two errors."""
+        return eta
+
+
+class GoalSteps(Tallied, Solving):
     """Solve the problem and its duals with one operator, and bracket the goals.
 
     `solve` does all the work while the operator lives. The other methods are about its last level.
@@ -143,9 +171,7 @@ class GoalSteps(Solving):
 
     def estimate(self, solution: Solution) -> Any:
         """The brackets."""
-        eta, domain = self._leader.eta, solution.domain
-        shares = self._shares / (comm_of(domain.mesh).allreduce(self._shares.sum()) or 1) * eta**2
-        squares = cellwise(domain, shares, "eta_squared")
+        eta, squares = self._leader.eta, self.indicators(solution.domain)
         goal = self._brackets if self._is_list else self._brackets[0]
         return GoalEstimate(
             eta, squares, goal, self._is_guaranteed, self._assumptions, self._adjoint
@@ -155,26 +181,10 @@ class GoalSteps(Solving):
         """That of the misfits of all the solutions, where the mesh suits it."""
         return self._stretching.metric() if self._stretching else None
 
-    def scale(self, solution: Solution, estimate: Any) -> float:
-        """The size of the number that leads."""
-        return self._leader.scale
-
-    def rounding(self, estimate: Any, scale: float) -> float:
-        """What its bracket allows for rounding."""
-        return self._leader.rounding
-
-    def is_at_rest(self, solution: Solution, estimate: Any) -> bool:
-        """Whether its size and its width are both no more than rounding."""
-        return self._leader.is_at_rest
-
     def zero_goal(self, estimate: Any) -> str | None:
         """Its goal, if its bracket holds zero and is too narrow for it to be anything else."""
         name = f"the goal {self._leader.name}" if self._is_list else "the goal"
         return name if self._leader.is_zero else None
-
-    def squared_error(self, eta: float) -> float:
-        """A bracket is as wide as the product of two errors."""
-        return eta
 
     def fingerprint(self, domain: Domain) -> dict[str, Any]:
         """That of the problem, with the goals."""
