@@ -151,7 +151,7 @@ def test_a_thin_meshed_layer_tends_to_its_sheet(R, T):
         domain = domain.tag_cells(left=lambda x: x[0] < 0.5)
         found = amfem.adapt(problem, domain, goal=MeanPotential("left"), rtol=1e-5, verbose=False)
         errors.append(abs(found.goal.value / wave_mean(R, T) - 1))
-    assert errors[1] < 2e-3 and errors[1] < errors[0] / 5
+    assert errors[1] < 5e-4 and errors[1] < errors[0] / 5
 
 
 @pytest.mark.parametrize(
