@@ -6,11 +6,16 @@ enough for the tolerance. Only the cells at the vertex are bisected, so each tim
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_amfem.core.parallel import sum_over_ranks
+from dolfinx_amfem.mesh.checks import at_precision_limit
+from dolfinx_amfem.mesh.ordered import OrderedMesh
+from dolfinx_amfem.mesh.refinement.inherit import inherit
+from dolfinx_amfem.mesh.refinement.plaza import split_edges
 from dolfinx_amfem.mesh.state import State
 
 _NOTED, _LEADING = 0.01, 0.05  # the shares of η² from which a vertex is watched, and dived at
@@ -27,18 +32,28 @@ class _Patch(NamedTuple):
     area: float
 
 
+class Dive(NamedTuple):
+    """How often to halve the cells around a vertex, whose area is now `area` in all."""
+
+    depth: int
+    area: float
+
+
+type Place = tuple[float, ...]
+
+
 class Dives:
     """Plans the dives of one run, from its latest two levels."""
 
     def __init__(self) -> None:
         self._number = -1
-        self._before: dict[tuple[float, ...], _Patch] = {}
-        self._patches: dict[tuple[float, ...], _Patch] = {}
+        self._before: dict[Place, _Patch] = {}
+        self._patches: dict[Place, _Patch] = {}
 
     def plan(
         self, number: int, state: State, indicators: np.ndarray, target: float
-    ) -> np.ndarray | None:
-        """How often to bisect towards each corner of each owned cell; None for not at all.
+    ) -> dict[Place, Dive]:
+        """The dives that are due, the same on all ranks.
 
         Call it for each level. Collective.
 
@@ -62,19 +77,46 @@ class Dives:
         mine = {place: _Patch(*row) for place, row in zip(places, sums[near].tolist(), strict=True)}
         self._patches = {k: v for some in mesh.comm.allgather(mine) for k, v in some.items()}
 
-        depths = {
-            place: _depth(self._before[place], patch, place, target)
-            for place, patch in self._patches.items()
+        dives = {
+            place: Dive(_depth(self._before[place], patch, place, target), patch.area)
+            for place, patch in sorted(self._patches.items())
             if place in self._before and patch.error > _LEADING * whole
         }
-        if not any(depths.values()):
-            return None
-        by_vertex = np.zeros(mesh.num_vertices, np.int8)
-        by_vertex[near] = [depths.get(place, 0) for place in places]
-        return by_vertex[cells]
+        return {place: dive for place, dive in dives.items() if dive.depth}
 
 
-def _depth(before: _Patch, now: _Patch, place: tuple[float, ...], target: float) -> int:
+def depths_at_corners(mesh: OrderedMesh, dives: Mapping[Place, Dive]) -> np.ndarray:
+    """For each corner of each owned cell the depth of its dive, as bisection takes them."""
+    by_vertex = np.zeros(mesh.num_vertices, np.int8)
+    for place, dive in dives.items():
+        by_vertex[(mesh.x == place).all(axis=1)] = dive.depth
+    return by_vertex[mesh.cells[: mesh.num_owned]]
+
+
+def dive_in_passes(
+    state: State, metric: np.ndarray, dives: Mapping[Place, Dive], limit: float
+) -> State:
+    """Dive by splitting the edges that are long in a `metric`, with a mesh for each pass.
+
+    That is slower than bisection, but makes needles round on the way. It ends short of `limit`
+    cells. Collective.
+    """
+    while True:
+        mesh, marked = state.mesh, [np.empty(0, np.intp)]
+        for place, dive in dives.items():
+            around = np.flatnonzero(depths_at_corners(mesh, {place: dive}).any(axis=1))
+            area = mesh.comm.allreduce(mesh.geometry.volumes[around].sum())
+            marked += [around] if area > 1.5 * dive.area / 2**dive.depth else []
+        cells = np.unique(np.concatenate(marked))
+        if len(marked) == 1 or at_precision_limit(mesh, cells):
+            return state
+        children = split_edges(mesh, cells, metric)
+        if mesh.comm.allreduce(len(children.cells)) > limit:
+            return state
+        state, metric = inherit(state, children), metric[children.parents]
+
+
+def _depth(before: _Patch, now: _Patch, place: Place, target: float) -> int:
     """The bisections for a vertex; zero unless it is singular and far from its goal."""
     if now.area > 0.6 * before.area:
         return 0

@@ -1,6 +1,7 @@
 """Decide whether a level is the last, and mark it if it is not."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from dolfinx_amfem.mesh.checks import at_precision_limit
 from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.mesh.refinement.refine import Rule, owned_cells
 
+from .dives import Dive, Place
 from .history import History
 from .protocols import AnyEstimate, AnySolution, Marking, Steps
 from .settings import Settings
@@ -30,6 +32,7 @@ class Plan:
         needs_exact_solution: Whether the plan holds only if the level was solved in full.
         accuracy: The algebraic error that the next level may keep.
         is_void: Whether the level is to be solved again, with a better element.
+        dives: Those to take after the `rule`, in passes by its metric.
     """
 
     marked: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
@@ -40,6 +43,7 @@ class Plan:
     needs_exact_solution: bool = True
     accuracy: float | None = None
     is_void: bool = False
+    dives: Mapping[Place, Dive] = field(default_factory=dict)
 
 
 class Planner:

@@ -5,6 +5,7 @@ decides. docs/contributing.md explains each policy, and docs/performance.md has 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from enum import Flag, auto
 
@@ -13,9 +14,10 @@ import numpy as np
 from dolfinx_amfem.fem.fields import owned_values
 from dolfinx_amfem.mesh.domain import state_of
 from dolfinx_amfem.mesh.refinement.refine import Rule
+from dolfinx_amfem.mesh.state import State
 
 from .aiming import Aim
-from .dives import Dives
+from .dives import Dive, Dives, Place, depths_at_corners
 from .history import History
 from .leaps import Leap, Leaps
 from .planner import Plan, Planner
@@ -28,6 +30,7 @@ class Policy(Flag):
     INEXACT_LEVELS = auto()  # solve a level that only serves for marking to a rough accuracy
     AIMED_STEP = auto()  # choose θ so that the last step just meets the tolerance; see aiming.py
     LONG_FINISH = auto()  # with AIMED_STEP: make the last step longer, and the step before shorter
+    BOLD_STEPS = auto()  # mark more with elements of high order
     LEAPS = auto()  # take several steps in one, for triangles; see leaps.py
     DIVES = auto()  # grade triangles towards a singular vertex in one step; see dives.py
     EDGE_CHOICE = auto()  # choose the edges of tetrahedra by the indicators; see plaza.py
@@ -38,6 +41,8 @@ ENABLED = ~Policy(0)  # the benchmark and the tests leave policies out of this
 
 _ALGEBRAIC_SHARE = 0.01  # an inexact level may keep this share of the last η as algebraic error
 _WORTH_LEAPING = 10_000  # unknowns; below this, solves are too cheap to be worth predicting
+_WORTH_PASSES = 20_000  # cells; on more, the passes of a dive could cost more than they save
+_BOLDEST = 0.97  # the θ of a bold step at most
 
 
 def with_policies(plain: Planner, is_dorfler: bool) -> Planner:
@@ -48,7 +53,7 @@ def with_policies(plain: Planner, is_dorfler: bool) -> Planner:
     if plain.settings.theta:
         policies &= ~Policy.LONG_FINISH
     if not is_dorfler or plain.settings.theta or plain.rule:  # the user has said how to refine
-        policies &= ~(Policy.LEAPS | Policy.DIVES | Policy.EDGE_CHOICE)
+        policies &= ~(Policy.BOLD_STEPS | Policy.LEAPS | Policy.DIVES | Policy.EDGE_CHOICE)
     return _QuickPlanner(plain, policies) if policies else plain
 
 
@@ -57,24 +62,34 @@ class _QuickPlanner(Planner):
         super().__init__(plain.settings, plain.steps, plain.marking, plain.rule)
         self._policies, self._leaps = policies, Leaps()
         self._dives = Dives()
-        self._aim = Aim(self.theta, Policy.LONG_FINISH in policies)
+        self._aim = Aim(Policy.LONG_FINISH in policies, self.steps.squared_error)
 
     def choose_step(
         self, solution: AnySolution, estimate: AnyEstimate, history: History, target: float
     ) -> Plan:
         eta, level, policies = estimate.eta, len(history), self._policies
-        theta, is_next_last = self.theta, False
-        shares = self._shares_for_bisection(solution, estimate, target)
-        if shares is not None and (leap := self._leap(solution, shares, level, target)):
+        theta, is_next_last = self._usual_theta(solution, target), False
+        shares = self._shares_of_triangles(solution, estimate, target)
+        may_bisect = shares is not None and self.steps.suits_bisection(solution)
+        if (
+            shares is not None
+            and may_bisect
+            and (leap := self._leap(solution, shares, level, target))
+        ):
             plan = Plan(np.flatnonzero(leap.bisections), Rule("nvb", leap.bisections))
             theta, is_next_last = 1.0, leap.is_last
         else:
             if Policy.AIMED_STEP in policies:
-                theta, is_next_last = self._aim.choose(history, eta, solution.dofs, target)
+                theta, is_next_last = self._aim.choose(theta, history, eta, solution.dofs, target)
             plan = self.dorfler_step(solution, estimate, theta)
         self._aim.thetas[level] = theta
         if Policy.DIVES in policies and shares is not None:
-            plan = self._with_dives(plan, solution, shares, level, target)
+            state = state_of(solution.domain)
+            dives = self._dives.plan(level, state, shares, self.steps.squared_error(target))
+            if may_bisect:
+                plan = _with_bisections(plan, state, dives)
+            elif state.mesh.cell_map.size_global <= _WORTH_PASSES:
+                plan = replace(plan, dives=dives)
 
         # An edge of a triangle has too few cells around it for the choice to gain anything.
         is_3d = state_of(solution.domain).mesh.dim == 3
@@ -82,7 +97,7 @@ class _QuickPlanner(Planner):
             rule = plan.rule._replace(indicators=owned_values(estimate.eta_squared))
             metric = self.steps.error_metric(solution) if Policy.STRETCH in policies else None
             if metric is not None:
-                rule = rule._replace(metric=metric, keeps_shapes=False)
+                rule = rule._replace(metric=metric, keeps_shapes=False, takes_needles=False)
             plan = replace(plan, rule=rule)
 
         is_next_last = is_next_last or level + 2 >= (self.settings.max_levels or math.inf)
@@ -91,7 +106,17 @@ class _QuickPlanner(Planner):
         # If η has risen, the algebraic error may be the cause, and would mislead the marking.
         return replace(plan, needs_exact_solution=bool(history) and eta > history[-1].eta)
 
-    def _shares_for_bisection(
+    def _usual_theta(self, solution: AnySolution, target: float) -> float:
+        """With bold steps, leave unmarked the share of η² that halving a cell keeps at best.
+
+        The unmarked cells then hold about as much of the next error as the marked ones.
+        """
+        order, dim = order_of(solution.problem) or 1, state_of(solution.domain).mesh.dim
+        if not (Policy.BOLD_STEPS in self._policies and target and order > 1):
+            return self.theta
+        return min(math.sqrt(1 - 2 ** (-2 * order / dim)), _BOLDEST)
+
+    def _shares_of_triangles(
         self, solution: AnySolution, estimate: AnyEstimate, target: float
     ) -> np.ndarray | None:
         """The owned cells' shares of the squared error, if leaps and dives may be planned."""
@@ -100,22 +125,8 @@ class _QuickPlanner(Planner):
             is_wanted and order_of(solution.problem) and state_of(solution.domain).mesh.dim == 2
         ):
             return None
-        if not self.steps.suits_bisection(solution):
-            return None
         eta = estimate.eta
         return owned_values(estimate.eta_squared) * (self.steps.squared_error(eta) / eta**2)
-
-    def _with_dives(
-        self, plan: Plan, solution: AnySolution, shares: np.ndarray, level: int, target: float
-    ) -> Plan:
-        state = state_of(solution.domain)
-        dives = self._dives.plan(level, state, shares, self.steps.squared_error(target))
-        # Another rule would lose the labels of a mesh that bisection made.
-        rule = plan.rule if plan.rule.method == "nvb" else Rule("nvb")
-        if dives is None:
-            return replace(plan, rule=rule) if state.bisection else plan
-        marked = np.union1d(plan.marked, np.flatnonzero(dives.any(axis=1)))
-        return replace(plan, marked=marked, rule=rule._replace(dives=dives))
 
     def _leap(
         self, solution: AnySolution, shares: np.ndarray, level: int, target: float
@@ -126,3 +137,13 @@ class _QuickPlanner(Planner):
             return None
         room = (self.settings.max_dofs or math.inf) / solution.dofs
         return self._leaps.plan(squared(target), order, room)
+
+
+def _with_bisections(plan: Plan, state: State, dives: Mapping[Place, Dive]) -> Plan:
+    # Another rule would lose the labels of a mesh that bisection made.
+    rule = plan.rule if plan.rule.method == "nvb" else Rule("nvb")
+    if not dives:
+        return replace(plan, rule=rule) if state.bisection else plan
+    depths = depths_at_corners(state.mesh, dives)
+    marked = np.union1d(plan.marked, np.flatnonzero(depths.any(axis=1)))
+    return replace(plan, marked=marked, rule=rule._replace(dives=depths))

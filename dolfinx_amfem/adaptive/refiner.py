@@ -13,6 +13,7 @@ from dolfinx_amfem.mesh.refinement.refine import Rule, subdivide
 from dolfinx_amfem.mesh.refinement.subdivision import Subdivision
 from dolfinx_amfem.mesh.state import State
 
+from .dives import dive_in_passes
 from .planner import Plan
 from .protocols import AnyEstimate, AnySolution
 from .settings import Settings
@@ -43,10 +44,13 @@ def refine_level(
         indicators = owned_values(estimate.eta_squared)[plan.marked]
         trial = _cut_back(state, plan.marked, indicators, rule, trial, limit)
     assert trial.children is not None
-    domain = domain_of(inherit(state, trial.children))
+    state = inherit(state, trial.children)
+    if plan.dives and rule.metric is not None:
+        state = dive_in_passes(state, rule.metric[trial.children.parents], plan.dives, limit)
+    domain = domain_of(state)
     if settings.imbalance and is_unbalanced(domain, settings.imbalance):
         domain = rebalance(domain)
-    return domain, trial.marked, plan.accuracy if trial.cells < limit else None
+    return domain, trial.marked, plan.accuracy if state.mesh.cell_map.size_global < limit else None
 
 
 def _try(state: State, marked: np.ndarray, rule: Rule) -> _Trial:

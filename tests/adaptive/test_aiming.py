@@ -12,9 +12,9 @@ targets = pytest.mark.parametrize("target", np.geomspace(0.05, 0.1, 7))
 
 def model_run(gain, target, finishes_long, dofs=10**5):
     """The θ of each step, and the η of each level."""
-    aim, history, eta = Aim(0.7, finishes_long), History(), 1.0
+    aim, history, eta = Aim(finishes_long, lambda eta: eta**2), History(), 1.0
     while eta > target:
-        theta, is_last = aim.choose(history, eta, dofs, target)
+        theta, is_last = aim.choose(0.7, history, eta, dofs, target)
         aim.thetas[len(history)] = theta
         history = History([*history, Record(len(history), 0, dofs, eta, 0, 0.0, 0)])
         eta *= (1 - gain * theta**2) ** 0.5

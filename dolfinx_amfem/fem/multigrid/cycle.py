@@ -41,7 +41,7 @@ class FineGrid(NamedTuple):
         matrix: The system.
         operator: The system as a PETSc matrix.
         stretch: For each owned node, how far its cells are from well-shaped.
-        interpolation: From P1 to the unknowns of the system.
+        interpolation: From P1 to the unknowns of the system; None if the system is that of P1.
         on_vertices: The Galerkin operator on P1.
         ends: The genealogy of P1's unknowns (see mesh/genealogy.py), if any.
         has_contrast: Whether the permeability is far from uniform.
@@ -50,7 +50,7 @@ class FineGrid(NamedTuple):
     matrix: Symmetric
     operator: PETSc.Mat
     stretch: np.ndarray
-    interpolation: PETSc.Mat
+    interpolation: PETSc.Mat | None
     on_vertices: PETSc.Mat
     ends: np.ndarray | None
     has_contrast: bool
@@ -60,7 +60,7 @@ class Multigrid:
     """The grids from `fine` down, on the ranks of `mesh`. They are destroyed with `stack`."""
 
     def __init__(self, stack: ExitStack, mesh: OrderedMesh, fine: FineGrid) -> None:
-        self._mesh, self._interpolations = mesh, [fine.interpolation]
+        self._mesh, self._interpolations = mesh, []
         ends, size, is_merged = fine.ends, fine.on_vertices.getSize()[0], False
         while ends is not None and size > _SMALL[mesh.dim]:
             csr, ends = coarsen(mesh.comm, ends)
@@ -75,9 +75,12 @@ class Multigrid:
                 matrix = own(stack, self._interpolations.pop().matMult(matrix))
             self._interpolations.append(matrix)
             is_merged = matrix.getSize()[0] < _WORTH_A_GRID * size
-        self.operators = [fine.operator, fine.on_vertices]
-        for matrix in self._interpolations[1:]:
+        self.operators = [fine.on_vertices]
+        for matrix in self._interpolations:
             self.operators.append(own(stack, _galerkin(self.operators[-1], matrix)))
+        if fine.interpolation is not None:
+            self.operators.insert(0, fine.operator)
+            self._interpolations.insert(0, fine.interpolation)
 
         is_stretched = anywhere(mesh.comm, (stretch := fine.stretch) > STRETCHED)
         self._is_hard = fine.has_contrast or is_stretched
@@ -104,11 +107,15 @@ class Multigrid:
             solver = {f"telescope_{name}": value for name, value in solver.items()}
             solver |= {"ksp_type": "preonly", "pc_type": "telescope"}
             solver["pc_telescope_reduction_factor"] = stride
+        if not self._smoothers:
+            return solver
         coarse = {f"mg_coarse_{name}": value for name, value in solver.items()}
         return {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1} | coarse
 
     def attach(self, pc: PETSc.PC) -> None:
         """Set up `pc` to apply this V-cycle."""
+        if not self._smoothers:  # the options solve the only grid
+            return
         pc.setType("mg")
         pc.setMGLevels(count := len(self.operators))
         for depth, matrix in enumerate(self._interpolations):

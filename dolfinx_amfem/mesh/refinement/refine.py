@@ -15,6 +15,7 @@ from dolfinx_amfem.mesh.state import State
 
 from .inherit import inherit
 from .labelling import first_labels
+from .needles import with_needles
 from .nvb import bisect
 from .plaza import split_edges
 from .subdivision import Subdivision
@@ -31,6 +32,7 @@ class Rule(NamedTuple):
         indicators: With a metric, these squared indicators of the owned cells choose among them.
         keeps_shapes: Whether "plaza" splits further edges, so that the cells keep their shapes.
         dives: For each corner of each owned cell, how often "nvb" bisects towards it.
+        takes_needles: Whether "plaza" with a metric refines the needles beside a marked cell too.
     """
 
     method: str
@@ -39,6 +41,7 @@ class Rule(NamedTuple):
     indicators: np.ndarray | None = None
     keeps_shapes: bool = True
     dives: np.ndarray | None = None
+    takes_needles: bool = False
 
 
 def refine(
@@ -76,6 +79,8 @@ def subdivide(state: State, marked: np.ndarray, rule: Rule) -> Subdivision:
     """The children, not yet a mesh, if `rule` refines the cells `marked` of `state`. Collective."""
     # DOLFINx would put the midpoints of a glued mesh in the wrong places. Its rule is plaza's.
     if rule.method == "plaza" or (rule.method == "dolfinx" and state.mesh.periods):
+        if rule.takes_needles and rule.metric is not None:
+            marked = with_needles(state.mesh, marked, rule.metric)
         return split_edges(
             state.mesh, marked, rule.metric, rule.indicators, keeps_shapes=rule.keeps_shapes
         )

@@ -4,6 +4,8 @@
  * |det J| J⁻¹ K J⁻ᵀ likewise. `gradients` and `fluxes` hold the reference bases, times the root of
  * the quadrature weight. Entry c of a loop is row `places`[c] of potentials and results. */
 
+#define SPARE 12 /* entries that `combine` may touch past the end of an array */
+
 static inline void times(const double* A, int64_t width, const double* v, double* product)
 {
   FOR(a, D)
@@ -60,15 +62,23 @@ static inline const double* metric_at(const double* metrics, int64_t given, int6
 }
 
 /* In each cell the potential with the least distance whose last coefficient is zero. `loads` holds
- * the products (Kb − σ, ∇φ) with the basis, and `gradients` is (points, D, ND). */
+ * the products (Kb − σ, ∇φ) with the basis, and `gradients` is (points, D, ND). For a constant K,
+ * `tensors` holds the reference matrix of each entry in the lower triangle of the metric. */
 void fit_potentials(int64_t count, const int64_t* places, const double* metrics, int64_t given,
-                    int64_t points, const double* gradients, const double* loads,
-                    double* potentials)
+                    int64_t points, const double* gradients, const double* restrict tensors,
+                    const double* loads, double* potentials)
 {
   EACH(c, count)
   {
-    double A[ND][ND] = {{0}};
-    FOR(q, points)
+    double A[ND][ND], entries[PAIRS], *entry = entries;
+    FOR(a, D) FOR(b, a + 1) *entry++ = given > 1 ? 0 : metrics[(c * D + a) * D + b];
+    FOR(i, ND * ND)
+    {
+      double sum = 0;
+      FOR(k, PAIRS) sum += entries[k] * tensors[k * ND * ND + i];
+      ((double*)A)[i] = sum;
+    }
+    FOR(q, given > 1 ? points : 0)
     {
       const double *H = metric_at(metrics, given, c, q), *g = gradients + q * D * ND;
       FOR(a, D)
@@ -85,6 +95,29 @@ void fit_potentials(int64_t count, const int64_t* places, const double* metrics,
   }
 }
 
+/* result = weightsᵀ table, for a table of `rows` × `width`. Twelve columns at a time stay in
+ * registers, which a compiler does not find by itself. It reads up to 11 entries past the table,
+ * and writes as many past the result. */
+static inline void combine(int rows, int width, const double* restrict weights,
+                           const double* restrict table, double* restrict result)
+{
+  typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+  for (int k = 0; k < width; k += 12)
+  {
+    Four sums[3] = {{0}};
+    FOR(i, rows) FOR(j, 3) sums[j] += weights[i] * *(const Four*)(table + i * width + k + 4 * j);
+    FOR(j, 3) *(Four*)(result + k + 4 * j) = sums[j];
+  }
+}
+
+/* The reference gradient of a potential at the points. `table` is (ND, points, D). */
+static inline void slopes_of(const double* s, int width, const double* table, double* slopes)
+{
+  double rises[ND];
+  FOR(i, ND) rises[i] = s[i] - s[0]; /* differences keep the digits of a large potential */
+  combine(ND - 1, width, rises + 1, table + width, slopes);
+}
+
 /* Add the stiffness matrix times s to `product`. `transposed` is `gradients` as (ND, points, D). */
 void apply_stiffness(int64_t count, const int64_t* places, const double* metrics, int64_t given,
                      int64_t points, const double* gradients, const double* transposed,
@@ -93,21 +126,12 @@ void apply_stiffness(int64_t count, const int64_t* places, const double* metrics
   EACH(c, count)
   {
     const int32_t* dof = dofs + ND * places[c];
-    double slopes[points * D], sum[ND] = {0};
-    FOR(k, points * D) slopes[k] = 0;
-    for (int i = 1; i < ND; ++i) /* differences keep the digits of a large potential */
-    {
-      const double rise = s[dof[i]] - s[dof[0]];
-      FOR(k, points * D) slopes[k] += rise * transposed[i * points * D + k];
-    }
-    FOR(q, points) FOR(a, D)
-    {
-      const double* H = metric_at(metrics, given, c, q);
-      double flux = 0;
-      FOR(b, D) flux += H[D * a + b] * slopes[D * q + b];
-      FOR(i, ND) sum[i] += flux * gradients[(q * D + a) * ND + i];
-    }
-    FOR(i, ND) product[dof[i]] += sum[i];
+    double values[ND + SPARE], slopes[points * D + SPARE], flows[points * D];
+    FOR(i, ND) values[i] = s[dof[i]];
+    slopes_of(values, points * D, transposed, slopes);
+    FOR(q, points) times(metric_at(metrics, given, c, q), D * D, slopes + D * q, flows + D * q);
+    combine(points * D, ND, flows, gradients, values);
+    FOR(i, ND) product[dof[i]] += values[i];
   }
 }
 
@@ -128,21 +152,19 @@ void add_products(int64_t count, const int64_t* cells, const int64_t* places, co
 {
   EACH(c, count)
   {
-    double J[D][D], inverse[D][D], slopes[sides][points * D], flows[sides][points * D];
+    double J[D][D], inverse[D][D];
+    double slopes[sides][points * D + SPARE], flows[sides][points * D + SPARE];
     double sums[3 + D * D] = {0};
     const double det = jacobian(nodes + CORNERS * cells[c], x, J), scale = 1 / det;
     invert(J, inverse);
     FOR(side, sides)
     {
       const double *flux = (double*)arrays[4 * side], *s = (double*)arrays[4 * side + 1];
-      FOR(k, points * D) slopes[side][k] = flows[side][k] = 0;
-      FOR(i, flux ? NV : 0) FOR(k, points * D)
-        flows[side][k] += flux[NV * cells[c] + i] * fluxes[i * points * D + k];
-      FOR(i, s ? ND : 0) /* differences keep the digits of a large potential */
-      {
-        const double rise = s[ND * places[c] + i] - s[ND * places[c]];
-        FOR(k, points * D) slopes[side][k] += rise * gradients[i * points * D + k];
-      }
+      combine(flux ? NV : 0, points * D, flux ? flux + NV * cells[c] : NULL, fluxes, flows[side]);
+      if (s)
+        slopes_of(s + ND * places[c], points * D, gradients, slopes[side]);
+      else
+        FOR(k, points * D) slopes[side][k] = 0;
     }
     FOR(q, points)
     {

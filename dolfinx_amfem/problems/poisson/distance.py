@@ -31,15 +31,29 @@ def weighted_bases(elements: Elements, degree: int, varies: bool) -> SimpleNames
     points, weights = quadrature(elements.dim, elements.data_degree if varies else exact)
     roots = np.sqrt(weights / math.factorial(elements.dim))
     gradients = element("DG", elements.dim, degree).basix_element.tabulate(1, points)[1:, ..., 0]
-    gradients = np.ascontiguousarray(gradients.T * roots[:, None])
-    fluxes = np.ascontiguousarray(basis(elements.flux, points).transpose(1, 0, 2) * roots[:, None])
+    gradients = gradients.T * roots[:, None]
+    fluxes = basis(elements.flux, points).transpose(1, 0, 2) * roots[:, None]
+    fewest = gradients
+    if not varies:  # an orthonormal basis of the gradients' entries serves as fewer points
+        count = math.comb(degree - 1 + elements.dim, elements.dim)
+        span = np.linalg.svd(np.hstack([*gradients]), full_matrices=False)[0][:, :count]
+        fewest = span.T @ gradients
+    a, b = np.tril_indices(elements.dim)
+    products = np.einsum("iqa,jqb->abij", gradients, gradients)
     return SimpleNamespace(
         roots=roots,
-        gradients=gradients,
-        by_point=np.ascontiguousarray(gradients.transpose(1, 2, 0)),
-        fluxes=fluxes,
+        gradients=_padded(gradients),
+        fluxes=_padded(fluxes),
         coupling=np.einsum("iqa,jqa->ij", fluxes, gradients),
+        fewest=_padded(fewest),
+        by_point=_padded(fewest.transpose(1, 2, 0)),
+        tensors=np.ascontiguousarray(products[a, b] + (a != b)[:, None, None] * products[b, a]),
     )
+
+
+def _padded(table: np.ndarray) -> np.ndarray:
+    """A contiguous copy, with zeros past its end for `combine` in distance.c to read."""
+    return np.append(table, np.zeros(12))[: table.size].reshape(table.shape)
 
 
 class Distance:
@@ -94,7 +108,7 @@ class Distance:
             return
         for places, cells, bases, (K, b) in self._groups(solution.load.force):
             driven = self._metrics(cells, K) @ (b @ self._geometry.jacobians(cells))[..., None]
-            tests = bases.by_point * bases.roots[:, None, None]
+            tests = bases.gradients.transpose(1, 2, 0) * bases.roots[:, None, None]
             tests = tests if driven.shape[1] > 1 else tests.sum(axis=0)[None]
             loads[places] += np.tensordot(driven[..., 0], tests)
 
@@ -102,14 +116,15 @@ class Distance:
         """Add (K∇s, ∇φ) over these cells, for the basis φ that `dofs` numbers."""
         for bases, common in self._stiffness:
             self._loops.apply_stiffness(
-                transposed=bases.gradients, dofs=dofs, s=s, product=product, **common
+                transposed=bases.fewest, dofs=dofs, s=s, product=product, **common
             )
 
-    def add_matrices(self, matrices: np.ndarray, diagonal: bool) -> None:
-        """Add the matrix (K∇φ_i, ∇φ_j) of each cell as a row, or just its diagonal."""
+    def add_matrices(self, matrices: np.ndarray, diagonal: bool, span: np.ndarray) -> None:
+        """Add the matrices (K∇φ_i, ∇φ_j); see `Energy.matrices`."""
         formula = "iqa,iqb->qabi" if diagonal else "iqa,jqb->qabij"
         for bases, common in self._stiffness:
-            metrics, tensors = common["metrics"], np.einsum(formula, *[bases.gradients] * 2)
+            gradients = np.tensordot(span, bases.fewest, (0, 0))
+            metrics, tensors = common["metrics"], np.einsum(formula, gradients, gradients)
             tensors = tensors if common["given"] > 1 else tensors.sum(axis=0)
             tensors = tensors.reshape(-1, matrices.shape[1])
             rows = slice(None) if len(metrics) == len(matrices) else common["places"]
@@ -120,8 +135,10 @@ class Distance:
         broken = element("DG", self._elements.dim, self.degree)
         result, loads = (np.zeros((len(self._cells), broken.dim)) for _ in range(2))
         self.add_loads(solution, loads)
-        for _, common in self._stiffness:
-            self._loops.fit_potentials(loads=loads, potentials=result, **common)
+        for bases, common in self._stiffness:
+            self._loops.fit_potentials(
+                tensors=bases.tensors, loads=loads, potentials=result, **common
+            )
         points, weights = quadrature(self._elements.dim, self.degree)
         means = solution.potential[self._rows] @ (weights @ basis(self._elements.potential, points))
         result += (means - result @ (weights @ basis(broken, points)))[:, None]
@@ -148,7 +165,7 @@ class Distance:
         """For each group its bases, and the arguments that the loops of the stiffness share."""
         groups = []
         for places, cells, bases, (K,) in self._groups():
-            sizes = {"count": len(K), "given": K.shape[1], "points": len(bases.roots)}
+            sizes = {"count": len(K), "given": K.shape[1], "points": len(bases.by_point)}
             arrays = {"places": places, "metrics": self._metrics(cells, K)}
             groups.append((bases, sizes | arrays | {"gradients": bases.by_point}))
         return groups

@@ -64,9 +64,10 @@ class Penalty:
         weighted = self._fitted * (s[dofs[self.rows]] @ self.table.T)
         np.add.at(product, dofs[self.rows].ravel(), (weighted @ self.table).ravel())
 
-    def add_matrices(self, matrices: np.ndarray, diagonal: bool) -> None:
+    def add_matrices(self, matrices: np.ndarray, diagonal: bool, span: np.ndarray) -> None:
         """See `Energy.matrices`."""
-        products = np.einsum("qi,qi->qi" if diagonal else "qi,qj->qij", self.table, self.table)
+        table = self.table @ span
+        products = np.einsum("qi,qi->qi" if diagonal else "qi,qj->qij", table, table)
         matrices[self.rows] += self._fitted @ products.reshape(len(products), -1)
 
     def _fields(self, fields: Fields) -> tuple[Any, Any]:
@@ -139,11 +140,15 @@ class Energy:
             part.add_times(dofs, s, product)
         return product
 
-    def matrices(self, diagonal: bool = False) -> np.ndarray:
-        """That matrix in each cell as a row, or just its diagonal."""
-        matrices = np.zeros((self._count, self._size ** (1 if diagonal else 2)))
+    def matrices(self, diagonal: bool = False, span: np.ndarray | None = None) -> np.ndarray:
+        """That matrix in each cell as a row, or just its diagonal.
+
+        With `span`, it is that of the functions whose coefficients are its columns.
+        """
+        span = np.eye(self._size) if span is None else span
+        matrices = np.zeros((self._count, span.shape[1] ** (1 if diagonal else 2)))
         for part in self._in_cells:
-            part.add_matrices(matrices, diagonal)
+            part.add_matrices(matrices, diagonal, span)
         return matrices
 
 

@@ -27,10 +27,17 @@ _SHAPELY = 2.0
 
 
 class Solving(Steps[Solution]):
-    """The solver that the user has chosen, and how to refine for it."""
+    """The solver that the user has chosen, and how to refine for it.
 
-    def __init__(self, problem: Any, choices: Choices) -> None:
-        self.problem, self.choices = problem, choices
+    Args:
+        problem: The problem.
+        choices: The user's.
+        marks_by_bound: Whether the indicators are those of the guaranteed bound. Unlike the
+            residual ones, they do not show the error that a needle causes in its neighbours.
+    """
+
+    def __init__(self, problem: Any, choices: Choices, marks_by_bound: bool) -> None:
+        self.problem, self.choices, self._marks_by_bound = problem, choices, marks_by_bound
         self._warnings: set[str] = set()
         if choices.method not in (None, "hybrid", "saddle_point"):
             raise ValueError(f"Unknown method {choices.method!r}. Use 'hybrid' or 'saddle_point'.")
@@ -75,7 +82,8 @@ class Solving(Steps[Solution]):
 
     def rule(self, solution: Solution) -> Rule:
         """Split the edges that are long in the metric of K⁻¹."""
-        return Rule("plaza", metric=system_of(solution).medium.resistance.means)
+        metric = system_of(solution).medium.resistance.means
+        return Rule("plaza", metric=metric, takes_needles=self._marks_by_bound)
 
     def suits_bisection(self, solution: Solution) -> bool:
         """Whether K is a scalar, and the cells are well-shaped and straight."""

@@ -32,7 +32,7 @@ class MixedSteps(Solving):
     """The steps with the estimator that the user has chosen."""
 
     def __init__(self, problem: Any, choices: Choices) -> None:
-        super().__init__(problem, choices)
+        super().__init__(problem, choices, marks_by_bound=choices.estimator == "guaranteed")
         self._estimator = choices.estimator
         if self._estimator not in _ESTIMATORS:
             known = ", ".join(map(repr, _ESTIMATORS))

@@ -2,16 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import anywhere, global_indices, largest
-from dolfinx_amfem.fem.linear import LinearSolver, SolveError, own
-from dolfinx_amfem.fem.multigrid.cycle import FineGrid, Multigrid
-from dolfinx_amfem.fem.reference import barycentric, basis, element, projection
-from dolfinx_amfem.fem.sparse import assembled_matrix, csr_matrix
-from dolfinx_amfem.fem.symmetric import Symmetric
+from dolfinx_amfem.core.parallel import anywhere, largest, total
+from dolfinx_amfem.fem.linear import SolveError
+from dolfinx_amfem.fem.reference import basis, element, projection
 from dolfinx_amfem.problems.poisson.distance import Distance
 from dolfinx_amfem.problems.poisson.energy import Energy
 from dolfinx_amfem.problems.poisson.jumps import conflicts
@@ -19,16 +16,24 @@ from dolfinx_amfem.problems.poisson.load import Discrete, Fields
 from dolfinx_amfem.problems.poisson.system import System
 
 from .across import Across
+from .cycles import Cycles
+from .descent import WORTH_A_STEP, Descent, descend
 from .lagrange import Lagrange
 
-# The minimisation stops at a step that takes less than this share off the squared distance.
-WORTH_A_STEP, _WORTH_A_CYCLE = 0.006, 0.0005
-_MAX_STEPS = 50
-# Unless asked to be sharp, multigrid in 3D stops sooner and smooths as for this stretch at most.
-# Its large groups would cost more than the solve, for under a hundredth of the bound.
-_WORTH_A_QUICK_CYCLE, _QUICK_STRETCH = 0.003, 4
-# Beyond these, cheap steps overrate the error where materials cross and across stretched cells.
-_HIGH_CONTRAST, _STRETCHED = 1e3, 50
+type Guess = Callable[[], np.ndarray]
+"""Gives the values of an earlier potential at the nodes of each owned cell. Collective."""
+
+# To be sharp is to go on for as long as a step takes this share off the squared distance.
+_WORTH_SHARPENING = 0.0005
+# The most steps by the diagonal alone before multigrid helps, by dimension; and the most with the
+# help of its linear part.
+_PLAIN_STEPS, _HELPED_STEPS = {2: 60, 3: 12}, 100
+# Beyond this contrast, steps by the diagonal stall where materials cross.
+_HIGH_CONTRAST = 1e3
+# A stretch counts if the cells beyond it hold this share of the distance. Past _STRETCHED, the
+# error of an earlier potential is too smooth for such steps to see. Past _NEEDLES, they cost more
+# than multigrid on the assembled matrix. Beside layers that is the only help, and comes sooner.
+_COUNTS, _STRETCHED, _NEEDLES, _NEEDLES_BY_LAYERS = 0.1, 15, 150, 50
 
 
 class Potentials:
@@ -38,13 +43,13 @@ class Potentials:
         stack: Destroys its PETSc objects.
         system: The system.
         energy: Its energy on the owned cells.
-        sharp: Whether to precondition by multigrid, and not by the diagonal; None to choose.
+        sharp: True for nearly the best s, False for a few cheap steps, and None for what pays.
     """
 
     def __init__(
         self, stack: ExitStack, system: System, energy: Energy, sharp: bool | None
     ) -> None:
-        self._stack, self._system, self._energy, comm = stack, system, energy, system.mesh.comm
+        self._system, self._energy = system, energy
         self.space, self._distance = Lagrange(system, energy.degree), Distance(system)
         fixed = np.flatnonzero(system.is_held | system.is_stiff)
         self._is_fixed = self.space.average_on(fixed, np.zeros(1))[0]
@@ -56,15 +61,10 @@ class Potentials:
         # A node within a layer belongs to no cell.
         is_free = (self._diagonal > 0) & ~self._is_fixed
         self._scaling = np.divide(1, self._diagonal, out=np.zeros(len(is_free)), where=is_free)
-        self._is_quick = sharp is None and system.mesh.dim == 3
-        if sharp is None:
-            k = system.medium.k_mean
-            sharp = anywhere(
-                comm, (k < largest(comm, k) / _HIGH_CONTRAST) | (self._stretch > _STRETCHED)
-            )
-        self._is_sharp = sharp
+        self._cycles = Cycles(stack, system, energy, self.space, self._is_fixed, self._across)
+        self._sharp = sharp
 
-    def fit(self, solution: Discrete) -> Fields:
+    def fit(self, solution: Discrete, guess: Guess | None = None) -> Fields:
         """The solution with an s on the owned cells that nearly minimises ‖D‖. Collective."""
         space, energy, dofs = self.space, self._energy, self.space.dofs
         # Each cell votes with its stiffness, so s keeps to the local potential where K is large.
@@ -78,17 +78,53 @@ class Potentials:
             residual += across.residual(solution, s)
         residual -= space.share(energy.times(dofs, s))
         start = Fields(solution, s[dofs], is_pinned, s[space.in_layers])
-        remaining, change = space.mesh.comm.allreduce(energy.products(start, start)[2].sum()), None
-        if self._is_sharp:
-            try:
-                worth = _WORTH_A_QUICK_CYCLE if self._is_quick else _WORTH_A_CYCLE
-                change = descend(space, self._times, residual, self._cycle, remaining, worth)
-            except SolveError:
-                self._is_sharp = False
-        if change is None:
-            change = descend(space, self._times, residual, self._scaled, remaining, WORTH_A_STEP)
-        s += change
+        squares = energy.products(start, start)[2]
+        state = Descent(s, residual, space.mesh.comm.allreduce(squares.sum()))
+        try:
+            s = self._improved(state, squares, guess).s
+        except SolveError:
+            self._sharp = False
+            s = self._improved(state, squares, guess).s
         return Fields(solution, s[dofs], is_pinned, s[space.in_layers])
+
+    def _improved(self, state: Descent, squares: np.ndarray, guess: Guess | None) -> Descent:
+        """Descend by the cheapest means that will do, from a start with these `squares` by cell."""
+        go = partial(descend, self.space, self._times)
+        if self._sharp is False:
+            return go(self._scaled, state)
+        comm, k, stretch = self.space.mesh.comm, self._system.medium.k_mean, self._cycles.stretch
+        has_contrast = anywhere(comm, k < largest(comm, k) / _HIGH_CONTRAST)
+        if self._across:
+            if self._sharp or has_contrast or anywhere(comm, stretch > _NEEDLES_BY_LAYERS):
+                return go(self._cycles.on_all, state, _WORTH_SHARPENING)
+            return go(self._scaled, state)
+
+        held = [squares[stretch[: len(squares)] > limit].sum() for limit in (_STRETCHED, _NEEDLES)]
+        is_stretched, has_needles = total(comm, held) > _COUNTS * state.remaining
+        worth = _WORTH_SHARPENING if self._sharp else WORTH_A_STEP
+        if has_needles:
+            return go(self._cycles.on_all, state, worth / 2)
+        is_guessed = guess and not is_stretched
+        if guess and is_guessed:  # it brings along what multigrid found on earlier levels
+            state = self._towards(guess, state)
+        if is_guessed or not (self._sharp or has_contrast):
+            state = go(self._scaled, state, worth, _PLAIN_STEPS[self.space.mesh.dim])
+        if not state.is_done:
+            state = go(self._with_vertices, state, worth, _HELPED_STEPS)
+        return state if state.is_done else go(self._cycles.on_all, state, worth / 2)
+
+    def _towards(self, guess: Guess, state: Descent) -> Descent:
+        """The best point on the line to an earlier potential, which is no worse than either end."""
+        change = self.space.add_up(self.space.dofs, self._votes * guess())
+        change = self._scaling * (change - self._diagonal * state.s)
+        change *= np.sign(self.space.dot(change, state.residual))
+        moved = descend(self.space, self._times, lambda _: change, state, steps=1)
+        return moved._replace(is_done=False)
+
+    def _with_vertices(self, residual: np.ndarray) -> np.ndarray:
+        change = self._cycles.on_vertices(residual)
+        change += self._scaled(residual)
+        return change
 
     def _times(self, s: np.ndarray) -> np.ndarray:
         product = self.space.share(self._energy.times(self.space.dofs, s))
@@ -132,99 +168,3 @@ class Potentials:
         is_set, means = space.average_on(rows, values[rows] + solution.rises[rows, None])
         s[is_set] = means[is_set]
         return is_pinned
-
-    @cached_property
-    def _stretch(self) -> np.ndarray:
-        return self._system.mesh.geometry.stretch(self._system.medium.resistance.means)
-
-    def _cycle(self, residual: np.ndarray) -> np.ndarray:
-        space, change = self.space, np.zeros(self.space.size)
-        change[: space.owned] = self._multigrid.solve(
-            np.where(self._is_fixed, 0, residual)[: space.owned]
-        )
-        change = np.where(self._is_fixed, 0, space.share(change))
-        return change + self._across.solve(residual, 0 * change) if self._across else change
-
-    @cached_property
-    def _multigrid(self) -> LinearSolver:
-        stack, space, mesh = self._stack, self.space, self._system.mesh
-        size = space.element.dim
-        matrices = self._energy.matrices().reshape(-1, size, size)
-        is_free = ~self._is_fixed[space.dofs]
-        held = np.flatnonzero(~is_free.all(axis=1))
-        matrices[held] *= (is_free[held, :, None] & is_free[held, None, :]) | np.eye(
-            size, dtype=bool
-        )
-        # A trace of the diagonal holds components where the potential floats.
-        matrices[:, np.arange(size), np.arange(size)] *= 1 + 1e-13
-        linear = barycentric(space.element.basix_element.points)
-        linear[linear < 1e-12] = 0
-        on_corners = (matrices.reshape(-1, size**2) @ np.kron(linear, linear)).reshape(
-            -1, mesh.dim + 1, mesh.dim + 1
-        )
-        matrix = assembled_matrix(stack, mesh, space.index_map, space.dofs, matrices)
-        del matrices
-
-        places, stretch = np.zeros(space.size, np.intp), np.ones(space.size)
-        places[space.all_dofs.ravel()] = np.arange(space.all_dofs.size)
-        np.maximum.at(stretch, space.all_dofs.ravel(), self._stretch.repeat(size))
-        if self._across:
-            self._across.add_matrix(stack, matrix)
-            interpolation, ends = self._across.interpolation(stack), None
-            on_vertices = own(stack, matrix.ptap(interpolation))
-        else:
-            cells, nodes = np.divmod(places[: space.owned], size)
-            weights, ends = linear[nodes], self._system.state.edge_ends
-            columns = global_indices(mesh.vertex_map)[mesh.cells[cells]][weights > 0]
-            csr = np.append(0, np.cumsum((weights > 0).sum(axis=1))), columns, weights[weights > 0]
-            interpolation = csr_matrix(stack, mesh, mesh.vertex_map.size_local, csr)
-            on_vertices = assembled_matrix(stack, mesh, mesh.vertex_map, mesh.cells, on_corners)
-        fine = FineGrid(
-            matrix=Symmetric.of(mesh, matrix),
-            operator=matrix,
-            stretch=stretch[: space.owned].clip(None, _QUICK_STRETCH if self._is_quick else np.inf),
-            interpolation=interpolation,
-            on_vertices=on_vertices,
-            ends=ends,
-            has_contrast=True,
-        )
-        cycle = Multigrid(stack, mesh, fine)
-        solver = LinearSolver(stack, matrix, {"ksp_type": "preonly"} | cycle.options(), {})
-        cycle.attach(solver.ksp.getPC())
-        return solver
-
-
-def descend(
-    space: Lagrange,
-    times: Callable[[np.ndarray], np.ndarray],
-    residual: np.ndarray,
-    precondition: Callable[[np.ndarray], np.ndarray],
-    remaining: float,
-    worth: float,
-) -> np.ndarray:
-    """Conjugate gradient steps on the squared distance, for as long as they pay.
-
-    Args:
-        space: The space of s.
-        times: The product with the matrix of the equations for the best s.
-        residual: That of those equations.
-        precondition: From a residual to a change, which is zero where s is fixed.
-        remaining: The squared distance.
-        worth: The share of it that a step must gain for another to follow.
-    """
-    change, direction, previous = np.zeros(space.size), np.zeros(space.size), 1.0
-    for _ in range(_MAX_STEPS):
-        descent = precondition(residual)
-        slope = space.dot(descent, residual)
-        direction *= slope / previous
-        direction += descent
-        product = times(direction)
-        if (curvature := space.dot(direction, product)) <= 0 or slope <= 0:
-            break
-        change += slope / curvature * direction
-        residual = residual - slope / curvature * product
-        previous, gain = slope, slope**2 / curvature
-        remaining -= gain
-        if not 0 < worth * remaining < gain:
-            break
-    return change

@@ -27,7 +27,7 @@ from dolfinx_amfem.problems.poisson.load import Discrete, Doubts, Fields, Load
 from dolfinx_amfem.problems.poisson.solvers.operator import Operator
 from dolfinx_amfem.problems.poisson.system import System
 
-from .conforming import Potentials
+from .conforming import Guess, Potentials
 from .defect import Defect
 from .lifting import lifting_energies
 from .oscillation import Poincare, squared_oscillation
@@ -77,18 +77,23 @@ class Hypercircles:
         stack: Destroys its PETSc objects.
         operator: The operator.
         sharp: As for `error_bound`.
+        is_for_marking: Whether to leave out the imbalance of a rough solve, whose repair would
+            cost more than the solve. Unless the operator's effort is tight, nothing is then proven.
     """
 
-    def __init__(self, stack: ExitStack, operator: Operator, sharp: bool | None) -> None:
+    def __init__(
+        self, stack: ExitStack, operator: Operator, sharp: bool | None, is_for_marking: bool = False
+    ) -> None:
+        self._is_for_marking = is_for_marking
         self.system, self._operator = operator.system, operator
         self.energy = Energy(self.system)
         self._potentials = Potentials(stack, self.system, self.energy, sharp)
         self._poincare = Poincare(self.system)
 
-    def around(self, solution: Discrete) -> Hypercircle:
+    def around(self, solution: Discrete, guess: Guess | None = None) -> Hypercircle:
         """Bound the gap, and the defect less its means."""
         system, owned = self.system, slice(self.system.mesh.num_owned)
-        fields = self._potentials.fit(solution)
+        fields = self._potentials.fit(solution, guess)
         squares, doubts = self.energy.examine(fields)
         shifts = np.sqrt(lifting_energies(system, fields)) + doubts.drive[owned]
         gaps = (np.sqrt(squares[2] + doubts.excess[owned]) + shifts) ** 2
@@ -110,6 +115,8 @@ class Hypercircles:
         allowed = NEGLIGIBLE**2 * mesh.comm.allreduce((circle.gaps + circle.defects).sum())
         # The solves may fail at the limit of floating point. The rough figures hold all the same.
         of_means = self._along_paths(self.leaks(circle) - unsure)
+        if self._is_for_marking and not self._operator.effort.is_tight:
+            of_means[:] = 0
         if mesh.comm.allreduce(of_means.sum()) > allowed:
             with suppress(SolveError):
                 source, outflows = system.in_cells(left.means), system.on_boundary(left.facet_means)

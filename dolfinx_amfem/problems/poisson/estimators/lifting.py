@@ -9,7 +9,7 @@ from dolfinx_amfem.problems.poisson.jumps import explain_jump, first_text
 from dolfinx_amfem.problems.poisson.load import Fields
 from dolfinx_amfem.problems.poisson.system import System, lagrange_of
 
-from .conforming import WORTH_A_STEP, descend
+from .descent import Descent, descend
 from .lagrange import Lagrange
 
 
@@ -57,7 +57,7 @@ def lifting_energies(system: System, fields: Fields) -> np.ndarray:
         return fine.share(energy.times(dofs, values))
 
     residual = -times(w)
-    w += descend(fine, times, residual, scaling.__mul__, -fine.dot(w, residual), WORTH_A_STEP)
+    w = descend(fine, times, scaling.__mul__, Descent(w, residual, -fine.dot(w, residual))).s
     lifted = Fields(None, w[dofs], is_pinned, w[fine.in_layers])
     squares[cells] = energy.products(lifted, lifted)[1].clip(0)
     return squares

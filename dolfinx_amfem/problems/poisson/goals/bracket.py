@@ -113,7 +113,7 @@ class Side:
     def __init__(self, system: System, circle: Hypercircle) -> None:
         solution, s, is_pinned, _ = circle.fields
         assert solution is not None and s is not None and is_pinned is not None
-        self.circle, self.load, self.s = circle, solution.load, s
+        self.circle, self.solution, self.load, self.s = circle, solution, solution.load, s
         self.potentials, self.outflows = self.load.potentials.at(), self.load.outflows.at()
         self.flows, trace = system.normal_flux(solution.flux), system.trace(s)
         # The potential of the proof is s plus the lifting, and so has the held values.

@@ -1,8 +1,8 @@
 """Solve and bound the dual problems of one mesh, with one operator."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,12 +16,12 @@ from dolfinx_amfem.problems.poisson.estimators.hypercircle import (
     check_boundedness,
 )
 from dolfinx_amfem.problems.poisson.load import Discrete, Load
-from dolfinx_amfem.problems.poisson.solvers.effort import Hints
 from dolfinx_amfem.problems.poisson.solvers.operator import Operator
 
 from .bracket import Enclosure, Offset, Side, enclose
 from .ellipsoid import Core
 from .own_dual import as_multiple, enclose_alone
+from .relay import PROBLEM, Relay
 
 
 class Dual(NamedTuple):
@@ -50,12 +50,10 @@ class Duals:
         operator: The operator.
         solution: Its solution for the problem's load.
         duals: All the dual problems that are to come.
-        hints: From the number of a solve and its load to what the level before tells.
+        relay: Gives the starts from the level before, and is shown each solution.
         sharp: As for `error_bound`.
-        observe: Is shown each solution with its potential.
 
     Attributes:
-        solved: The solutions so far, in turn.
         fluxes: Those that `against_problem` last held against each other. The problem's is None.
     """
 
@@ -65,26 +63,25 @@ class Duals:
         operator: Operator,
         solution: Discrete,
         duals: list[Dual],
-        hints: Callable[[int, Load], Hints] = lambda *_: Hints(),
+        relay: Relay,
         sharp: bool | None = None,
-        observe: Callable[[Hypercircle], None] | None = None,
     ) -> None:
         self.system, self._operator, self._solution = operator.system, operator, solution
         check_boundedness(self.system, solution.load)
-        self._hints, self._observe, self._multiples = hints, observe, {}
+        self._relay, self._solves, self._multiples = relay, count(), {}
         for dual in duals:
             self._multiples[id(dual)] = as_multiple(self.system, solution.load, dual.load)
         if len(duals) == 1 and all(self._multiples.values()):
             operator.release()  # a repair is rare, and the bound needs the memory
-        self._circles = Hypercircles(stack, operator, sharp)
-        self.solved: list[Discrete] = []
+        self._circles = Hypercircles(stack, operator, sharp, is_for_marking=bool(relay.share))
         self.fluxes: tuple[np.ndarray | None, np.ndarray] | None = None
         self._stand_ins: dict[int, Side] = {}
 
     def solve(self, load: Load) -> Side:
         """A load's solution with its bounds."""
-        self.solved.append(self._operator.solve(load, self._hints(len(self.solved), load)))
-        return Side(self.system, self._circles.repaired(self._around(self.solved[-1])))
+        number = next(self._solves)
+        solution = self._operator.solve(load, self._relay.hints(number, load))
+        return Side(self.system, self._circles.repaired(self._around(number, solution)))
 
     def products(self, first: Side, second: Side) -> np.ndarray:
         """The `Energy.products` of two sides."""
@@ -104,8 +101,9 @@ class Duals:
             self.fluxes = None, self._solution.flux / multiple.factor
         else:
             first = self._stand_in(dual.problem) if dual.problem else self._side
-            enclosure, solution = self.between(first, self.solve(dual.load)), first.circle.fields[0]
-            self.fluxes = solution.flux if solution and dual.problem else None, self.solved[-1].flux
+            second = self.solve(dual.load)
+            enclosure, ours, theirs = self.between(first, second), first.solution, second.solution
+            self.fluxes = ours.flux if dual.problem else None, theirs.flux
         return enclosure.shifted(self.system.mesh.comm, dual.offset)
 
     def spread(self, dual: Dual) -> float:
@@ -115,10 +113,9 @@ class Duals:
         ends = [s.max(initial=-np.inf), -s.min(initial=np.inf)]
         return float(total(self.system.mesh.comm, ends, MPI.MAX).sum())
 
-    def _around(self, solution: Discrete) -> Hypercircle:
-        circle = self._circles.around(solution)
-        if self._observe:
-            self._observe(circle)
+    def _around(self, number: int, solution: Discrete) -> Hypercircle:
+        circle = self._circles.around(solution, self._relay.guess(number, solution.load))
+        self._relay.keep(number, circle)
         return circle
 
     def _stand_in(self, load: Load) -> Side:
@@ -128,7 +125,7 @@ class Duals:
 
     @cached_property
     def _circle(self) -> Hypercircle:
-        return self._around(self._solution)
+        return self._around(PROBLEM, self._solution)
 
     @cached_property
     def _side(self) -> Side:

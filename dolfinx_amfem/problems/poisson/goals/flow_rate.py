@@ -11,6 +11,7 @@ from dolfinx_amfem.problems.poisson.solution import Solution, discrete_of, opera
 from .duals import Duals
 from .functionals import FlowRate
 from .goal import duals_of
+from .relay import Relay
 
 
 class Bounds(NamedTuple):
@@ -32,6 +33,7 @@ def flow_rate_bounds(
     with operator_of(solution) as operator, ExitStack() as stack:
         found = discrete_of(solution)
         duals = duals_of([FlowRate(tag, direction)], operator.system, found.load)[0]
-        bracket = Duals(stack, operator, found, duals, sharp=True).against_problem(duals[0]).bracket
+        solver = Duals(stack, operator, found, duals, Relay(operator.system), sharp=True)
+        bracket = solver.against_problem(duals[0]).bracket
     computed = solution.flow_rate(tag, direction)
     return Bounds(min(bracket.lower, computed), max(bracket.upper, computed))

@@ -18,18 +18,22 @@ from dolfinx_amfem.fem.fields import cellwise
 from dolfinx_amfem.mesh.domain import Domain, state_of
 from dolfinx_amfem.mesh.stored import StoredDomain
 from dolfinx_amfem.problems.poisson.estimators.guaranteed import assumptions_of
-from dolfinx_amfem.problems.poisson.load import Discrete, Load
-from dolfinx_amfem.problems.poisson.solution import Solution, as_solution
-from dolfinx_amfem.problems.poisson.solvers.effort import Hints
-from dolfinx_amfem.problems.poisson.solving import Solving, hints_from
+from dolfinx_amfem.problems.poisson.solution import Solution, as_solution, system_of
+from dolfinx_amfem.problems.poisson.solving import Solving
 from dolfinx_amfem.problems.poisson.system import System
 
 from .bracket import Bracket
 from .duals import Duals
 from .ellipsoid import Core
 from .goal import Goal, bracket_of, duals_of
-from .stretching import Stretching
+from .relay import PROBLEM, Kept, Relay
+from .stretching import stretching_metric
 from .tally import Standing, Tally
+
+_ROUGH = (
+    "This level was solved only well enough for marking, and its brackets leave out the solver's "
+    "error. The last level of a run is solved in full, and with economical=False all are."
+)
 
 
 class Adjoint(NamedTuple):
@@ -57,7 +61,8 @@ class GoalEstimate:
         eta: Half the width; of several numbers, that of the one furthest from its tolerance.
         eta_squared: A DG0 function whose values sum to the square of that.
         goal: The bracket; for a list of goals, `goals`.
-        is_guaranteed: False on a curved domain, whose geometry is only estimated.
+        is_guaranteed: False on a curved domain, whose geometry is only estimated, and on a level
+            before the last that was solved roughly.
         assumptions: What the brackets take on trust.
     """
 
@@ -124,9 +129,9 @@ class GoalSteps(Tallied, Solving):
                 f"goal must be a goal, such as a FlowRate or a MeanPotential, or a list of one or "
                 f"more goals, not {goal!r}."
             )
-        super().__init__(problem, choices)
+        super().__init__(problem, choices, marks_by_bound=True)
         self._settings = settings
-        self._solved: list[Discrete] = []
+        self._kept: dict[int, Kept] = {}
 
     def begin(self, start: Start) -> None:
         """Keep the initial domain too, for the lineage holds no mesh."""
@@ -134,39 +139,29 @@ class GoalSteps(Tallied, Solving):
         self._initial, self._stored = start.initial, stored(start.initial)
 
     def solve(self, domain: Domain, earlier: Solution | None, accuracy: float | None) -> Solution:
-        """Solve all in full."""
+        """Solve all, each to the share of its own error that `accuracy` is of the last η."""
         operator, load = self.set_up(domain, earlier)
-        system, starts = operator.system, dict(enumerate(self._solved))
-        self._solved = []
-
-        def hints(number: int, load: Load) -> Hints:
-            start = starts.pop(number, None)
-            return hints_from(earlier if start else None, system, load, start)
-
+        system, share = operator.system, accuracy and accuracy / self._leader.eta
+        relay = Relay(system, earlier, self._kept, share)
         with operator, ExitStack() as stack:
             duals = duals_of(self._goals, system, load)
             self.warn(system)
-            found = operator.solve(load, hints_from(earlier, system, load))
-            # The weight of a point is round, and needles across it cost twice the time.
-            has_points = any(dual.cores for dual in chain(*duals))
-            self._stretching = None if has_points else Stretching.of(system)
-            observe = self._stretching.add if self._stretching else None
-            solver = Duals(stack, operator, found, [*chain(*duals)], hints, observe=observe)
+            found = operator.solve(load, relay.hints(PROBLEM, load))
+            solver = Duals(stack, operator, found, [*chain(*duals)], relay)
             tally = Tally(self._settings, self._reach(system))
             self._brackets = tuple(
                 bracket_of(goal, solver, its, partial(tally.count, repr(goal)))
                 for goal, its in zip(self._goals, duals, strict=True)
             )
-        self._solved, self._leader, self._shares = solver.solved, tally.leader(), tally.shares()
+        self._kept, self._leader, self._shares = relay.kept, tally.leader(), tally.shares()
+        self._has_points = any(dual.cores for dual in chain(*duals))
         self._adjoint = None
         if len(duals) == 1 and np.ndim(self._brackets[0].value) == 0 and solver.fluxes:
             roots = system.state.lineage.cells_in(state_of(self._initial).mesh.mesh, system.mesh)
             assert roots is not None
             self._adjoint = Adjoint(solver.fluxes, duals[0][0].cores, self._stored, roots)
-        self._is_guaranteed, self._assumptions = (
-            not system.state.projections,
-            assumptions_of(system),
-        )
+        self._is_guaranteed = operator.effort.is_tight and not system.state.projections
+        self._assumptions = assumptions_of(system) + (() if operator.effort.is_tight else (_ROUGH,))
         return as_solution(self.problem, operator, found)
 
     def estimate(self, solution: Solution) -> Any:
@@ -179,7 +174,9 @@ class GoalSteps(Tallied, Solving):
 
     def error_metric(self, solution: Solution) -> np.ndarray | None:
         """That of the misfits of all the solutions, where the mesh suits it."""
-        return self._stretching.metric() if self._stretching else None
+        if self._has_points:  # a point's weight is round, and needles across it cost twice the time
+            return None
+        return stretching_metric(system_of(solution), self._kept.values())
 
     def zero_goal(self, estimate: Any) -> str | None:
         """Its goal, if its bracket holds zero and is too narrow for it to be anything else."""

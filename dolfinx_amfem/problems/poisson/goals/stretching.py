@@ -5,12 +5,16 @@ edge v can gain. Along the rim of an electrode e lies across the rim, and the ce
 along it. With round cells such an edge limits every degree to a bracket that closes like 1/N.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from dolfinx_amfem.core.parallel import sum_over_ranks, total
 from dolfinx_amfem.problems.poisson.distance import Distance
-from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircle
+from dolfinx_amfem.problems.poisson.load import Fields
 from dolfinx_amfem.problems.poisson.system import System
+
+from .relay import Kept
 
 # This share of K⁻¹ in the metric keeps a cell from a stretch beyond about 30.
 _ROUND = 1e-3
@@ -18,42 +22,30 @@ _ROUND = 1e-3
 _SHAPELY = 3.0
 
 
-class Stretching:
-    """Sums ∫e eᵀ over the problem and its duals, each relative to its whole error. Collective."""
+def stretching_metric(system: System, solves: Iterable[Kept]) -> np.ndarray | None:
+    """Nine entries for each owned cell; None unless most of the volume is well-shaped. Collective.
 
-    def __init__(self, system: System) -> None:
-        self._system, self._spreads = system, np.zeros((system.mesh.num_owned, 9))
+    It sums ∫e eᵀ over the problem and its duals, each relative to its whole error, and then over
+    the cells around each corner. Each cell's own would stretch neighbours in unlike directions, for
+    a few unknowns less and a far slower multigrid.
+    """
+    mesh, medium = system.mesh, system.medium
+    cells, owned = mesh.cells[: mesh.num_owned], slice(mesh.num_owned)
+    volumes = mesh.geometry.volumes[owned]
+    logs = np.log(mesh.geometry.stretch(medium.resistance.means)[owned])
+    weighted, volume = total(mesh.comm, [volumes @ logs, volumes.sum()])
+    if weighted > np.log(_SHAPELY) * volume:
+        return None
 
-    @classmethod
-    def of(cls, system: System) -> "Stretching | None":
-        """None unless most of the volume is filled with well-shaped tetrahedra."""
-        mesh, owned = system.mesh, slice(system.mesh.num_owned)
-        if mesh.dim != 3:
-            return None
-        volumes = mesh.geometry.volumes[owned]
-        logs = np.log(mesh.geometry.stretch(system.medium.resistance.means)[owned])
-        weighted, volume = total(mesh.comm, [volumes @ logs, volumes.sum()])
-        return cls(system) if weighted <= np.log(_SHAPELY) * volume else None
-
-    def add(self, circle: Hypercircle) -> None:
-        """Count one solution."""
-        whole = self._system.mesh.comm.allreduce(circle.squares[2].sum())
-        self._spreads += Distance(self._system).spreads(circle.fields) / (whole or np.inf)
-
-    def metric(self) -> np.ndarray:
-        """Nine entries for each owned cell.
-
-        It is summed over the cells around each corner. Each cell's own would stretch neighbours in
-        unlike directions, for a few unknowns less and a far slower multigrid.
-        """
-        mesh, medium = self._system.mesh, self._system.medium
-        cells, owned = mesh.cells[: mesh.num_owned], slice(mesh.num_owned)
-        K, R = (
-            means[owned] if means.shape[1] > 1 else means[owned] * np.eye(3).ravel()
-            for means in (medium.permeability.means, medium.resistance.means)
-        )
-        energies = (self._spreads * medium.k_mean[owned, None]).T
-        sums = [np.bincount(cells.ravel(), part.repeat(4), mesh.num_vertices) for part in energies]
-        around = sum_over_ranks(mesh.vertex_map, np.column_stack(sums) * 1.0)[cells].sum(axis=1)
-        sizes = (around * K).sum(axis=1, keepdims=True)
-        return around / np.where(sizes > 0, sizes, 1) + _ROUND * R
+    spreads, distance = np.zeros((mesh.num_owned, 9)), Distance(system)
+    for solution, s, error in solves:
+        spreads += distance.spreads(Fields(solution, s)) / (error**2 or np.inf)
+    K, R = (
+        means[owned] if means.shape[1] > 1 else means[owned] * np.eye(3).ravel()
+        for means in (medium.permeability.means, medium.resistance.means)
+    )
+    energies = (spreads * medium.k_mean[owned, None]).T
+    sums = [np.bincount(cells.ravel(), part.repeat(4), mesh.num_vertices) for part in energies]
+    around = sum_over_ranks(mesh.vertex_map, np.column_stack(sums) * 1.0)[cells].sum(axis=1)
+    sizes = (around * K).sum(axis=1, keepdims=True)
+    return around / np.where(sizes > 0, sizes, 1) + _ROUND * R
