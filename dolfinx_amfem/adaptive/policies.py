@@ -30,7 +30,7 @@ class Policy(Flag):
     INEXACT_LEVELS = auto()  # solve a level that only serves for marking to a rough accuracy
     AIMED_STEP = auto()  # choose θ so that the last step just meets the tolerance; see aiming.py
     LONG_FINISH = auto()  # with AIMED_STEP: make the last step longer, and the step before shorter
-    BOLD_STEPS = auto()  # mark more with elements of high order
+    BOLD_STEPS = auto()  # mark more for elements of high order, where there are no leaps
     LEAPS = auto()  # take several steps in one, for triangles; see leaps.py
     DIVES = auto()  # grade triangles towards a singular vertex in one step; see dives.py
     EDGE_CHOICE = auto()  # choose the edges of tetrahedra by the indicators; see plaza.py
@@ -68,17 +68,15 @@ class _QuickPlanner(Planner):
         self, solution: AnySolution, estimate: AnyEstimate, history: History, target: float
     ) -> Plan:
         eta, level, policies = estimate.eta, len(history), self._policies
-        theta, is_next_last = self._usual_theta(solution, target), False
         shares = self._shares_of_triangles(solution, estimate, target)
         may_bisect = shares is not None and self.steps.suits_bisection(solution)
-        if (
-            shares is not None
-            and may_bisect
-            and (leap := self._leap(solution, shares, level, target))
-        ):
+        if leap := may_bisect and self._leap(solution, shares, level, target):
             plan = Plan(np.flatnonzero(leap.bisections), Rule("nvb", leap.bisections))
             theta, is_next_last = 1.0, leap.is_last
         else:
+            theta, is_next_last = self.theta, False
+            if Policy.BOLD_STEPS in policies and target and not may_bisect:
+                theta = self._bold_theta(solution)
             if Policy.AIMED_STEP in policies:
                 theta, is_next_last = self._aim.choose(theta, history, eta, solution.dofs, target)
             plan = self.dorfler_step(solution, estimate, theta)
@@ -106,13 +104,13 @@ class _QuickPlanner(Planner):
         # If η has risen, the algebraic error may be the cause, and would mislead the marking.
         return replace(plan, needs_exact_solution=bool(history) and eta > history[-1].eta)
 
-    def _usual_theta(self, solution: AnySolution, target: float) -> float:
-        """With bold steps, leave unmarked the share of η² that halving a cell keeps at best.
+    def _bold_theta(self, solution: AnySolution) -> float:
+        """Leave unmarked the share of η² that halving a cell keeps at best.
 
         The unmarked cells then hold about as much of the next error as the marked ones.
         """
         order, dim = order_of(solution.problem) or 1, state_of(solution.domain).mesh.dim
-        if not (Policy.BOLD_STEPS in self._policies and target and order > 1):
+        if order == 1 or self.steps.rule(solution).metric is None:
             return self.theta
         return min(math.sqrt(1 - 2 ** (-2 * order / dim)), _BOLDEST)
 
@@ -129,8 +127,9 @@ class _QuickPlanner(Planner):
         return owned_values(estimate.eta_squared) * (self.steps.squared_error(eta) / eta**2)
 
     def _leap(
-        self, solution: AnySolution, shares: np.ndarray, level: int, target: float
+        self, solution: AnySolution, shares: np.ndarray | None, level: int, target: float
     ) -> Leap | None:
+        assert shares is not None
         order, squared = order_of(solution.problem), self.steps.squared_error
         self._leaps.note(level, state_of(solution.domain), shares)
         if not (order and Policy.LEAPS in self._policies and solution.dofs >= _WORTH_LEAPING):

@@ -21,6 +21,9 @@ from .settings import Settings
 # A mesh of over _TOO_MANY × max_dofs is cut back to about _AIM × max_dofs. Unknowns are estimated
 # from the count of cells, so _TOO_MANY stays below the factor 1.25 that `adapt` promises.
 _TOO_MANY, _AIM = 1.18, 1.08
+# With so many cells to a rank, a mesh shows where the later cells will be, and is still cheap to
+# move. It is then partitioned anew even if it is balanced.
+_TELLING = 8_000
 
 
 class _Trial(NamedTuple):
@@ -38,7 +41,8 @@ def refine_level(
     the algebraic error that the next solve may keep.
     """
     state, rule = state_of(solution.domain), plan.rule
-    limit = (settings.max_dofs or np.inf) * state.mesh.cell_map.size_global / solution.dofs
+    before = state.mesh.cell_map.size_global
+    limit = (settings.max_dofs or np.inf) * before / solution.dofs
     trial = _try(state, plan.marked, rule)
     if trial.cells > _TOO_MANY * limit:
         indicators = owned_values(estimate.eta_squared)[plan.marked]
@@ -48,9 +52,11 @@ def refine_level(
     if plan.dives and rule.metric is not None:
         state = dive_in_passes(state, rule.metric[trial.children.parents], plan.dives, limit)
     domain = domain_of(state)
-    if settings.imbalance and is_unbalanced(domain, settings.imbalance):
+    cells, telling = state.mesh.cell_map.size_global, _TELLING * state.mesh.comm.size
+    is_telling = settings.economical and before < telling <= cells
+    if settings.imbalance and (is_telling or is_unbalanced(domain, settings.imbalance)):
         domain = rebalance(domain)
-    return domain, trial.marked, plan.accuracy if state.mesh.cell_map.size_global < limit else None
+    return domain, trial.marked, plan.accuracy if cells < limit else None
 
 
 def _try(state: State, marked: np.ndarray, rule: Rule) -> _Trial:

@@ -32,7 +32,8 @@ def distribute(
     """
     _, local, coordinates = _localise(comm, cells, x)
     midpoints = sum(coordinates[corner] for corner in local.T) / cells.shape[1]
-    route = Route(comm, partition(comm, images.inside if images else midpoints))
+    midpoints = images.inside if images else midpoints
+    route = Route(comm, partition(comm, coordinates, local, midpoints))
     vertices, local, coordinates = _localise(comm, route.send(cells), x)
     if original_index is not None:
         original_index = route.send(original_index)
