@@ -48,7 +48,7 @@ class Aim:
         usual_fall, left = min(gain * usual**2, 0.99), self._squared(target / eta)
         is_long = self._finishes_long and usual_fall > _LONG_STEP
         highest = math.sqrt(1 - (1 - usual**2) ** _LONGEST) if is_long else usual
-        needed = math.sqrt((1 - _AIM**2 * left) / gain)
+        needed = math.sqrt((1 - self._squared(_AIM) * left) / gain)
         if needed <= highest or 1 - left <= usual_fall:
             return min(needed, highest), True
         if is_long:  # a level just short of the target would cost as much as the last

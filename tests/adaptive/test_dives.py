@@ -48,6 +48,26 @@ def test_the_end_of_an_electrode_takes_few_levels(origin):
     assert len(result.history) <= 8
 
 
+@pytest.mark.parametrize(("length", "k"), [(50, 1), (5000, 1), (1, 1e-4)])
+def test_so_it_does_among_needles(length, k):
+    """The same strip in cells as long as a quarter of it, or made as long by its permeability."""
+    domain = amfem.Domain.from_grid(4e5 + np.linspace(-length, length, 5), np.linspace(0, 1, 5))
+    domain = domain.tag_boundary(outlet=lambda x: (x[1] == 1) & (x[0] <= 4e5))
+    K, exact = np.diag([k, 1.0]), length + k**0.5 * 2 * np.log(2) / np.pi
+    problem = amfem.MixedPoisson(0, K, {"ymin": 1, "outlet": 0}, 0, degree=3)
+    result = amfem.adapt(problem, domain, goal=amfem.FlowRate("outlet"), rtol=1e-6, verbose=False)
+    assert result.converged and result.goal.lower < exact < result.goal.upper
+    assert len(result.history) <= 10
+
+
+def test_passes_stop_at_the_limit_of_unknowns():
+    example = gallery.strip()
+    problem = replace(example.problem, degree=3)
+    with pytest.warns(RuntimeWarning, match="max_dofs"):
+        result = amfem.adapt(problem, example.domain, rtol=1e-5, max_dofs=4000, verbose=False)
+    assert result.solution.dofs <= 5000
+
+
 @pytest.mark.slow
 @pytest.mark.serial
 def test_dives_leave_out_levels_and_waste_few_unknowns(monkeypatch):

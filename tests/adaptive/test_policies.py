@@ -1,5 +1,7 @@
 """Each policy acts by itself, and without them the loop is the paper's."""
 
+from dataclasses import replace
+
 import pytest
 
 import dolfinx_amfem as amfem
@@ -51,3 +53,10 @@ def test_a_policy_saves_a_tenth_of_the_work(run, policy, others, name, tol):
         for enabled in (policy | others, others)
     )
     assert quick < 0.9 * plain
+
+
+def test_bold_steps_leave_out_levels_and_waste_few_unknowns(run):
+    example = gallery.anisotropic_square()
+    example = replace(example, problem=replace(example.problem, degree=3))
+    bold, plain = (run(on, example, rtol=0.02) for on in (Policy.BOLD_STEPS, Policy(0)))
+    assert len(bold) < 0.75 * len(plain) and bold[-1].dofs < 1.3 * plain[-1].dofs

@@ -60,7 +60,8 @@ class Multigrid:
     """The grids from `fine` down, on the ranks of `mesh`. They are destroyed with `stack`."""
 
     def __init__(self, stack: ExitStack, mesh: OrderedMesh, fine: FineGrid) -> None:
-        self._mesh, self._interpolations = mesh, []
+        self._mesh = mesh
+        self._interpolations: list[PETSc.Mat] = []
         ends, size, is_merged = fine.ends, fine.on_vertices.getSize()[0], False
         while ends is not None and size > _SMALL[mesh.dim]:
             csr, ends = coarsen(mesh.comm, ends)

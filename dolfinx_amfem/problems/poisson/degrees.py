@@ -34,7 +34,7 @@ _SLOWEST, _FASTEST = 0.85, 1.3
 _USUAL = 0.7  # the share of the best rate to expect before any is seen
 # Then one more degree pays from _LARGE unknowns on, if they are to grow _WORTH_MORE times as much
 # as it would make them.
-_LARGE, _WORTH_MORE = 10_000, {2: 16, 3: 4}
+_LARGE, _WORTH_MORE = 10_000, {2: 16, 3: 3}
 # From _EARLY unknowns on, a run without a degree is told if they are to grow _FAR-fold, to _DEAR.
 _EARLY, _FAR, _DEAR = 3_000, 20, 1_000_000
 

@@ -16,6 +16,7 @@ from dolfinx_amfem.problems.poisson.assembly import discretise
 from dolfinx_amfem.problems.poisson.estimators.hypercircle import Hypercircles
 from dolfinx_amfem.problems.poisson.goals.bracket import _shares_of_the_error
 from dolfinx_amfem.problems.poisson.goals.duals import Duals
+from dolfinx_amfem.problems.poisson.goals.relay import Relay
 from dolfinx_amfem.problems.poisson.solvers.operator import Operator
 from dolfinx_amfem.problems.poisson.system import lagrange_of
 
@@ -204,7 +205,7 @@ def test_a_bracket_covers_the_doubts_of_both_its_problems():
     problem = MixedPoisson(dirichlet={"xmin": bump, "xmax": 0.0}, neumann=0.0)
     bumpy = discretise(problem, system.domain)[1]
     with Operator(system) as operator, ExitStack() as stack:
-        solver = Duals(stack, operator, operator.solve(load), [])
+        solver = Duals(stack, operator, operator.solve(load), [], Relay(system))
         plain, unsure = solver.solve(load), solver.solve(bumpy)
         for pair in ((plain, unsure), (unsure, plain)):
             bracket = solver.between(*pair).bracket

@@ -31,9 +31,9 @@ _PLAIN_STEPS, _HELPED_STEPS = {2: 60, 3: 12}, 100
 # Beyond this contrast, steps by the diagonal stall where materials cross.
 _HIGH_CONTRAST = 1e3
 # A stretch counts if the cells beyond it hold this share of the distance. Past _STRETCHED, the
-# error of an earlier potential is too smooth for such steps to see. Past _NEEDLES, they cost more
-# than multigrid on the assembled matrix. Beside layers that is the only help, and comes sooner.
-_COUNTS, _STRETCHED, _NEEDLES, _NEEDLES_BY_LAYERS = 0.1, 15, 150, 50
+# error of an earlier potential is too smooth for such steps to see. Past _NEEDLES, by dimension,
+# they stall, and multigrid on the assembled matrix takes over. With layers it is the only help.
+_COUNTS, _STRETCHED, _NEEDLES, _NEEDLES_BY_LAYERS = 0.1, 15, {2: 150, 3: 50}, 50
 
 
 class Potentials:
@@ -55,14 +55,18 @@ class Potentials:
         self._is_fixed = self.space.average_on(fixed, np.zeros(1))[0]
         self._votes = energy.matrices(diagonal=True)
         self._diagonal = self.space.add_up(self.space.dofs, self._votes)
-        self._across = energy.layers and Across(
-            stack, system, self.space, energy.layers, self._diagonal, self._is_fixed
+        self._across = (
+            Across(stack, system, self.space, energy.layers, self._diagonal, self._is_fixed)
+            if energy.layers
+            else None
         )
         # A node within a layer belongs to no cell.
         is_free = (self._diagonal > 0) & ~self._is_fixed
         self._scaling = np.divide(1, self._diagonal, out=np.zeros(len(is_free)), where=is_free)
-        self._cycles = Cycles(stack, system, energy, self.space, self._is_fixed, self._across)
-        self._sharp = sharp
+        self._sharp, is_quick = sharp, not sharp and system.mesh.dim == 3
+        self._cycles = Cycles(
+            stack, system, energy, self.space, self._is_fixed, self._across, is_quick
+        )
 
     def fit(self, solution: Discrete, guess: Guess | None = None) -> Fields:
         """The solution with an s on the owned cells that nearly minimises ‖D‖. Collective."""
@@ -89,29 +93,33 @@ class Potentials:
 
     def _improved(self, state: Descent, squares: np.ndarray, guess: Guess | None) -> Descent:
         """Descend by the cheapest means that will do, from a start with these `squares` by cell."""
-        go = partial(descend, self.space, self._times)
+        go, dim = partial(descend, self.space, self._times), self.space.mesh.dim
         if self._sharp is False:
             return go(self._scaled, state)
         comm, k, stretch = self.space.mesh.comm, self._system.medium.k_mean, self._cycles.stretch
         has_contrast = anywhere(comm, k < largest(comm, k) / _HIGH_CONTRAST)
         if self._across:
             if self._sharp or has_contrast or anywhere(comm, stretch > _NEEDLES_BY_LAYERS):
-                return go(self._cycles.on_all, state, _WORTH_SHARPENING)
+                worth = _WORTH_SHARPENING if self._sharp or dim == 2 else WORTH_A_STEP / 2
+                return go(self._cycles.on_all, state, worth)
             return go(self._scaled, state)
 
-        held = [squares[stretch[: len(squares)] > limit].sum() for limit in (_STRETCHED, _NEEDLES)]
+        owned = stretch[: len(squares)]
+        held = [squares[owned > limit].sum() for limit in (_STRETCHED, _NEEDLES[dim])]
         is_stretched, has_needles = total(comm, held) > _COUNTS * state.remaining
         worth = _WORTH_SHARPENING if self._sharp else WORTH_A_STEP
+        if is_stretched and dim == 3:  # each step gains less, and the solve has cost more
+            worth /= 3
         if has_needles:
-            return go(self._cycles.on_all, state, worth / 2)
+            return go(self._cycles.on_all, state, worth)
         is_guessed = guess and not is_stretched
         if guess and is_guessed:  # it brings along what multigrid found on earlier levels
             state = self._towards(guess, state)
         if is_guessed or not (self._sharp or has_contrast):
-            state = go(self._scaled, state, worth, _PLAIN_STEPS[self.space.mesh.dim])
+            state = go(self._scaled, state, worth, _PLAIN_STEPS[dim])
         if not state.is_done:
             state = go(self._with_vertices, state, worth, _HELPED_STEPS)
-        return state if state.is_done else go(self._cycles.on_all, state, worth / 2)
+        return state if state.is_done else go(self._cycles.on_all, state, worth)
 
     def _towards(self, guess: Guess, state: Descent) -> Descent:
         """The best point on the line to an earlier potential, which is no worse than either end."""

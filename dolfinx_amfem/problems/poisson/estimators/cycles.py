@@ -19,6 +19,10 @@ from dolfinx_amfem.problems.poisson.system import System
 from .across import Across
 from .lagrange import Lagrange
 
+# A quick cycle on the whole space smooths as for this stretch at most. In 3D the larger groups would
+# cost more than the solve, for under a hundredth of the bound.
+_QUICK_STRETCH = 4
+
 
 class Cycles:
     """Two ways from a residual to a change of s, each set up when first used. Collective.
@@ -30,6 +34,7 @@ class Cycles:
         space: The space of s.
         is_fixed: The coefficients that are given.
         across: The equations of the layers, if any.
+        is_quick: Whether to save on the smoother of `on_all`.
     """
 
     def __init__(
@@ -40,9 +45,10 @@ class Cycles:
         space: Lagrange,
         is_fixed: np.ndarray,
         across: Across | None,
+        is_quick: bool,
     ) -> None:
         self._stack, self._system, self._energy, self._space = stack, system, energy, space
-        self._is_fixed, self._across = is_fixed, across
+        self._is_fixed, self._across, self._is_quick = is_fixed, across, is_quick
         self._linear = barycentric(space.element.basix_element.points)
         self._linear[self._linear < 1e-12] = 0
 
@@ -109,6 +115,7 @@ class Cycles:
         else:
             interpolation, ends = self._interpolation, self._system.state.edge_ends
         stretch = self._largest_stretch(space.all_dofs, space.size)[: space.owned]
+        stretch = np.minimum(stretch, _QUICK_STRETCH) if self._is_quick else stretch
         on_vertices = own(stack, matrix.ptap(interpolation))
         return self._solver(matrix, stretch, interpolation, on_vertices, ends)
 

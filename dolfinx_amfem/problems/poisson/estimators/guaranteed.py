@@ -58,8 +58,8 @@ def error_bound(solution: Any, *, sharp: bool | None = None) -> ErrorBound:
 
     Args:
         solution: That of a `MixedPoisson` or of a `Magnetostatics`.
-        sharp: Find the best conforming potential by multigrid, not by a few cheap steps. By default
-            that is done under a contrast of more than 1,000, and on very stretched cells.
+        sharp: True finds nearly the best conforming potential, by multigrid; False takes only a
+            few cheap steps. By default multigrid helps where those fall short.
     """
     if hasattr(solution, "error_bound"):  # it came with the solve
         return solution.error_bound()
@@ -67,7 +67,7 @@ def error_bound(solution: Any, *, sharp: bool | None = None) -> ErrorBound:
         system, found = operator.system, discrete_of(solution)
         check_boundedness(system, found.load)
         circles = Hypercircles(stack, operator, sharp)
-        circle = circles.repaired(circles.around(found))
+        circle = circles.repaired(circles.around(found), in_squares=True)
     domain, squares = system.domain, circle.gaps + circle.defects
     return ErrorBound(
         root_of_sum(domain, squares),

@@ -47,6 +47,8 @@ class Hypercircle(NamedTuple):
         gaps: Their sum bounds the squared gap.
         defects: Their sum bounds the squared defect; but before `repaired`, not that of the means.
         left: What the solution leaves unbalanced.
+        algebraic: After a rough solve, the solver's estimate of its error. That then stands for the
+            defect of the means, whose repair would cost more than the solve. It proves nothing.
     """
 
     fields: Fields
@@ -56,6 +58,7 @@ class Hypercircle(NamedTuple):
     gaps: np.ndarray
     defects: np.ndarray
     left: Defect
+    algebraic: float = 0.0
 
 
 def check_boundedness(system: System, load: Load) -> None:
@@ -77,14 +80,9 @@ class Hypercircles:
         stack: Destroys its PETSc objects.
         operator: The operator.
         sharp: As for `error_bound`.
-        is_for_marking: Whether to leave out the imbalance of a rough solve, whose repair would
-            cost more than the solve. Unless the operator's effort is tight, nothing is then proven.
     """
 
-    def __init__(
-        self, stack: ExitStack, operator: Operator, sharp: bool | None, is_for_marking: bool = False
-    ) -> None:
-        self._is_for_marking = is_for_marking
+    def __init__(self, stack: ExitStack, operator: Operator, sharp: bool | None) -> None:
         self.system, self._operator = operator.system, operator
         self.energy = Energy(self.system)
         self._potentials = Potentials(stack, self.system, self.energy, sharp)
@@ -108,16 +106,22 @@ class Hypercircles:
         leaks += system.by_cell(np.abs(left.facet_means) * system.areas)
         return leaks[: system.mesh.num_owned]
 
-    def repaired(self, circle: Hypercircle) -> Hypercircle:
-        """The circle with the energy of fluxes that carry off the defect's means and the doubts."""
+    def repaired(self, circle: Hypercircle, in_squares: bool = False) -> Hypercircle:
+        """The circle with the energy of fluxes that carry off the defect's means and the doubts.
+
+        If gap and defect are to be added `in_squares`, a rougher figure for the defect will do.
+        """
         system, left, mesh = self.system, circle.left, self.system.mesh
         unsure = circle.doubts.inflow[: mesh.num_owned]
-        allowed = NEGLIGIBLE**2 * mesh.comm.allreduce((circle.gaps + circle.defects).sum())
+        gap, local = total(mesh.comm, [circle.gaps.sum(), circle.defects.sum()])
+        allowed = NEGLIGIBLE**2 * (gap + local)
+        if in_squares:  # what takes gap + local to 1 + NEGLIGIBLE times as much
+            allowed = (np.sqrt(local + NEGLIGIBLE * (gap + local)) - np.sqrt(local)) ** 2
         # The solves may fail at the limit of floating point. The rough figures hold all the same.
         of_means = self._along_paths(self.leaks(circle) - unsure)
-        if self._is_for_marking and not self._operator.effort.is_tight:
-            of_means[:] = 0
-        if mesh.comm.allreduce(of_means.sum()) > allowed:
+        if circle.algebraic:
+            of_means = circle.gaps * (circle.algebraic**2 / (gap or 1))
+        elif mesh.comm.allreduce(of_means.sum()) > allowed:
             with suppress(SolveError):
                 source, outflows = system.in_cells(left.means), system.on_boundary(left.facet_means)
                 load = balanced(system, system.load(source=source, outflows=outflows))

@@ -73,7 +73,7 @@ class Duals:
             self._multiples[id(dual)] = as_multiple(self.system, solution.load, dual.load)
         if len(duals) == 1 and all(self._multiples.values()):
             operator.release()  # a repair is rare, and the bound needs the memory
-        self._circles = Hypercircles(stack, operator, sharp, is_for_marking=bool(relay.share))
+        self._circles = Hypercircles(stack, operator, sharp)
         self.fluxes: tuple[np.ndarray | None, np.ndarray] | None = None
         self._stand_ins: dict[int, Side] = {}
 
@@ -116,7 +116,9 @@ class Duals:
     def _around(self, number: int, solution: Discrete) -> Hypercircle:
         circle = self._circles.around(solution, self._relay.guess(number, solution.load))
         self._relay.keep(number, circle)
-        return circle
+        if self._operator.effort.is_tight:
+            return circle
+        return circle._replace(algebraic=self._relay.algebraic.get(number, 0.0))
 
     def _stand_in(self, load: Load) -> Side:
         if id(load) not in self._stand_ins:

@@ -16,6 +16,7 @@ from dolfinx_amfem.problems.poisson.solving import hints_from
 from dolfinx_amfem.problems.poisson.system import System
 
 PROBLEM = -1  # the number of the problem's own solve; the others count from zero
+_WORTH_A_GUESS = 10_000  # unknowns; on fewer, a start for s saves next to nothing
 
 
 class Kept(NamedTuple):
@@ -33,10 +34,13 @@ class Relay:
         system: That of this level.
         earlier: The level before, if any.
         before: What its relay kept. This empties it.
+        is_economical: Whether s may start from the level before. A run that goes on from a
+            checkpoint has no such start, and so does not repeat the digits of one that has.
         share: The share of its error that a solve may leave as algebraic error; None for none.
 
     Attributes:
         kept: By the number of the solve.
+        algebraic: Likewise, the most algebraic error that a solve was allowed.
     """
 
     def __init__(
@@ -44,10 +48,12 @@ class Relay:
         system: System,
         earlier: Solution | None = None,
         before: dict[int, Kept] | None = None,
+        is_economical: bool = False,
         share: float | None = None,
     ) -> None:
         self._system, self._earlier, self._before = system, earlier, before or {}
-        self.share = share
+        self._is_economical, self._share = is_economical, share
+        self.algebraic: dict[int, float] = {}
         self.kept: dict[int, Kept] = {}
 
     def hints(self, number: int, load: Load) -> Hints:
@@ -56,15 +62,18 @@ class Relay:
         if earlier is None or kept is None:
             return hints_from(earlier if number == PROBLEM else None, system, load)
         accuracy = None
-        if self.share and kept.error:  # allow for the most that the error should have fallen
+        if self._share and kept.error:  # allow for the most that the error should have fallen
             growth = system.elements.count(system.mesh) / earlier.dofs
             fall = max(growth, 1) ** (system.elements.order / system.mesh.dim)
-            accuracy = self.share * kept.error / fall
+            self.algebraic[number] = self._share * kept.error / fall
+            accuracy = self.algebraic[number] / 2  # the solver stops within twice its aim
         return hints_from(earlier, system, load, kept.solution, accuracy)
 
     def guess(self, number: int, load: Load) -> Guess | None:
         """For the conforming potential."""
         if self._earlier is None or (kept := self._before.pop(number, None)) is None:
+            return None
+        if not self._is_economical or self._earlier.dofs < _WORTH_A_GUESS:
             return None
         system, coarse = self._system, system_of(self._earlier)
 

@@ -31,8 +31,8 @@ from .stretching import stretching_metric
 from .tally import Standing, Tally
 
 _ROUGH = (
-    "This level was solved only well enough for marking, and its brackets leave out the solver's "
-    "error. The last level of a run is solved in full, and with economical=False all are."
+    "The solver's error is as it estimates: this level was solved only well enough for marking. "
+    "The last level of a run is solved in full, and with economical=False all are."
 )
 
 
@@ -142,7 +142,7 @@ class GoalSteps(Tallied, Solving):
         """Solve all, each to the share of its own error that `accuracy` is of the last η."""
         operator, load = self.set_up(domain, earlier)
         system, share = operator.system, accuracy and accuracy / self._leader.eta
-        relay = Relay(system, earlier, self._kept, share)
+        relay = Relay(system, earlier, self._kept, self._settings.economical, share)
         with operator, ExitStack() as stack:
             duals = duals_of(self._goals, system, load)
             self.warn(system)

@@ -19,7 +19,9 @@ def test_it_saves_unknowns_and_keeps_the_mesh_and_the_bracket(goal, monkeypatch)
     stretched = all_brackets(problem, domain, goal, rtol=1.5e-4)[-1]
     monkeypatch.setattr(policies, "ENABLED", ~Policy.STRETCH)
     plain = all_brackets(problem, domain, goal, rtol=1.5e-4)[-1]
-    assert stretched.converged and stretched.solution.dofs < 0.7 * plain.solution.dofs
+    # The runs end at unlike widths. With round cells the width times the unknowns is constant.
+    ours, theirs = (run.solution.dofs * run.estimate.eta for run in (stretched, plain))
+    assert stretched.converged and ours < 0.7 * theirs
     assert stretched.goal.lower <= plain.goal.upper and plain.goal.lower <= stretched.goal.upper
     if isinstance(goal, FlowRate):
         assert stretched.goal.lower < 2e-12 * (6 + 2 * np.log(2) / np.pi) < stretched.goal.upper
