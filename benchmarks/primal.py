@@ -31,7 +31,8 @@ ngsolve, repeats = sys.argv[1], int((sys.argv[2:] or [1])[0])
 def peer(name: str, choice: tuple[int, str], patience: float) -> float:
     flow, distance, _ = CASES[name]
     arguments = name, *choice, flow * (1 + distance)
-    levels = run("ngsolve_primal.py", *arguments, python=ngsolve, patience=patience)
+    limits = {"patience": patience, "deadline": 3 * patience + 5}
+    levels = run("ngsolve_primal.py", *arguments, python=ngsolve, **limits)
     return levels.time_to(lambda level: max(level["flow"] / flow - 1, 1e-16), distance)
 
 

@@ -15,6 +15,8 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
+from grounds import GROUNDS
+from our_grounds import on_ground
 from processes import CASES, HERE
 
 import dolfinx_amfem as amfem
@@ -43,11 +45,13 @@ def case(dim: Any, family: str, degree: Any) -> tuple[amfem.MixedPoisson, amfem.
 
 
 def named(name: str, degree: int = 1) -> tuple[amfem.MixedPoisson, amfem.Domain]:
-    """A problem of the gallery or a reservoir."""
+    """A problem of the gallery or of grounds.py, or a reservoir."""
     import reservoirs
 
     if name.startswith("spe"):
         problem, domain = getattr(reservoirs, name)(os.environ[name.split("_")[0].upper()])
+    elif not hasattr(amfem.gallery, name):
+        problem, domain = on_ground(GROUNDS[name]())
     else:
         example = getattr(amfem.gallery, name)()
         problem, domain = example.problem, example.domain

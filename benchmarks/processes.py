@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ class Run(NamedTuple):
 
     def time_to(self, distance: Callable[[dict[str, Any]], float], goal: float) -> float:
         """The time at which a distance falls to the goal, interpolated log-log between levels."""
-        if distance(self.rows[-1]) > goal:
+        if not self.rows or distance(self.rows[-1]) > goal:
             return math.inf
         distances, seconds = np.log([(distance(row), row["seconds"]) for row in self.rows[::-1]]).T
         return float(np.exp(np.interp(np.log(goal), distances, seconds)))
@@ -42,20 +43,28 @@ def run(
     python: str = sys.executable,
     ranks: int = 1,
     patience: float = math.inf,
+    deadline: float | None = None,
 ) -> Run:
-    """Run a script to its end, or until it prints more `seconds` than `patience`."""
+    """Run a script to its end, or until it prints more `seconds` than `patience`.
+
+    After `deadline` seconds it is ended even in the middle of a level.
+    """
     command = [python, str(HERE / script), *map(str, arguments)]
     if ranks > 1:
         command = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks), *command]
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     threads |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > (os.cpu_count() or 1)))}
     process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | threads)
+    timer = threading.Timer(deadline or 1e6, os.kill, (process.pid, signal.SIGKILL))
+    timer.start()
     rows, is_late = [], False
     for line in filter(lambda line: line[0] == "{", process.stdout):
         rows.append(json.loads(line))
         if is_late := rows[-1].get("seconds", 0) > patience:
             os.kill(process.pid, signal.SIGKILL)
             break
+    is_late |= timer.finished.wait(0.1 if deadline else 0)
+    timer.cancel()
     _, status, usage = os.wait4(process.pid, 0)
     if status and not is_late:
         sys.exit(f"{' '.join(command)} failed.")

@@ -57,7 +57,7 @@ upper = energy(solution.flux)
 # `mark_dorfler`, `refine` and `transfer` know nothing of mixed methods. Here are continuous linear
 # elements, and their textbook indicators as a DG0 function:
 #
-# $$ \eta_T^2 = h^2 \| f \|_T^2 + \frac{h}{2} \| [\partial_n u_h] \|_{\partial T \cap \Omega}^2. $$
+# $$ \eta_T^2 = h_T^2 \| f \|_T^2 + \frac{h_T}{2} \| [\partial_n u_h] \|_{\partial T \cap \Omega}^2. $$
 
 
 # +
@@ -78,12 +78,12 @@ def solve_primal(f: fem.Function) -> fem.Function:
 
 
 def estimate_primal(u: fem.Function, f: fem.Function) -> fem.Function:
-    """The squared indicators h² ‖f‖² + h ‖[[∂u/∂n]]‖², as a DG0 function."""
+    """The squared indicators h_T² ‖f‖² + h_T ‖[[∂u/∂n]]‖², as a DG0 function."""
     msh = u.function_space.mesh
     eta_squared = fem.Function(fem.functionspace(msh, ("DG", 0)))
     q = ufl.TestFunction(eta_squared.function_space)
-    h, n = ufl.CellDiameter(msh), ufl.FacetNormal(msh)
-    form = h**2 * f**2 * q * ufl.dx + ufl.avg(h * q) * ufl.jump(ufl.grad(u), n) ** 2 * ufl.dS
+    h_T, n = ufl.CellDiameter(msh), ufl.FacetNormal(msh)
+    form = h_T**2 * f**2 * q * ufl.dx + ufl.avg(h_T * q) * ufl.jump(ufl.grad(u), n) ** 2 * ufl.dS
     fem.assemble_vector(eta_squared.x.array, fem.form(form))
     eta_squared.x.scatter_reverse(la.InsertMode.add)
     return eta_squared

@@ -104,12 +104,12 @@ def solve(domain: amfem.Domain) -> dict[str, fem.Function | float]:
 
 # ## Estimate
 #
-# The residual indicator of a cell $T$ of diameter $h$ measures the forces that are out of balance:
+# The residual indicator of a cell $T$ of diameter $h_T$ measures the forces that are out of balance:
 #
 # $$
-# \mu \, \eta_T^2 = h^2 \| \nabla \cdot \sigma(u_h) \|_T^2
-# + \frac{h}{2} \| [\sigma(u_h) n] \|_{\partial T \setminus \partial \Omega}^2
-# + h \| g - \sigma(u_h) n \|_{\partial T \cap \Gamma_N}^2.
+# \mu \, \eta_T^2 = h_T^2 \| \nabla \cdot \sigma(u_h) \|_T^2
+# + \frac{h_T}{2} \| [\sigma(u_h) n] \|_{\partial T \setminus \partial \Omega}^2
+# + h_T \| g - \sigma(u_h) n \|_{\partial T \cap \Gamma_N}^2.
 # $$
 #
 # A test function $w$ that is constant on cells shares these integrals out among them.
@@ -119,13 +119,13 @@ def estimate(domain: amfem.Domain, fields: dict[str, fem.Function]) -> ufl.Form:
     """The squared indicators."""
     mesh, names = domain.mesh, domain.facet_names
     w = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0))) / MU
-    sigma, h, n = stress(fields["displacement"]), ufl.CellDiameter(mesh), ufl.FacetNormal(mesh)
+    sigma, h_T, n = stress(fields["displacement"]), ufl.CellDiameter(mesh), ufl.FacetNormal(mesh)
     ds = ufl.ds(domain=mesh, subdomain_data=domain.facet_tags)
     return (
-        h**2 * inner(div(sigma), div(sigma)) * w * dx
-        + inner(jump(sigma, n), jump(sigma, n)) * avg(h * w) * dS
-        + h * inner(TRACTION - sigma * n, TRACTION - sigma * n) * w * ds(names["end"])
-        + h * inner(sigma * n, sigma * n) * w * ds(names["free"])
+        h_T**2 * inner(div(sigma), div(sigma)) * w * dx
+        + inner(jump(sigma, n), jump(sigma, n)) * avg(h_T * w) * dS
+        + h_T * inner(TRACTION - sigma * n, TRACTION - sigma * n) * w * ds(names["end"])
+        + h_T * inner(sigma * n, sigma * n) * w * ds(names["free"])
     )
 
 

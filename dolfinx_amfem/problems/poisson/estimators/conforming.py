@@ -112,10 +112,9 @@ class Potentials:
             worth /= 3
         if has_needles:
             return go(self._cycles.on_all, state, worth)
-        is_guessed = guess and not is_stretched
-        if guess and is_guessed:  # it brings along what multigrid found on earlier levels
-            state = self._towards(guess, state)
-        if is_guessed or not (self._sharp or has_contrast):
+        if guess and not is_stretched:  # it brings along what multigrid found on earlier levels
+            state = go(self._scaled, self._towards(guess, state), worth, _PLAIN_STEPS[dim])
+        elif not (self._sharp or has_contrast):
             state = go(self._scaled, state, worth, _PLAIN_STEPS[dim])
         if not state.is_done:
             state = go(self._with_vertices, state, worth, _HELPED_STEPS)

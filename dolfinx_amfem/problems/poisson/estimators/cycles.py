@@ -19,7 +19,7 @@ from dolfinx_amfem.problems.poisson.system import System
 from .across import Across
 from .lagrange import Lagrange
 
-# A quick cycle on the whole space smooths as for this stretch at most. In 3D the larger groups would
+# A quick cycle on the whole space smooths as for this stretch at most. In 3D larger groups would
 # cost more than the solve, for under a hundredth of the bound.
 _QUICK_STRETCH = 4
 
