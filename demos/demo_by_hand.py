@@ -57,7 +57,9 @@ upper = energy(solution.flux)
 # `mark_dorfler`, `refine` and `transfer` know nothing of mixed methods. Here are continuous linear
 # elements, and their textbook indicators as a DG0 function:
 #
-# $$ \eta_T^2 = h_T^2 \| f \|_T^2 + \frac{h_T}{2} \| [\partial_n u_h] \|_{\partial T \cap \Omega}^2. $$
+# $$
+# \eta_T^2 = h_T^2 \| f \|_T^2 + \frac{h_T}{2} \| [\partial_n u_h] \|_{\partial T \cap \Omega}^2.
+# $$
 
 
 # +

@@ -104,7 +104,7 @@ def solve(domain: amfem.Domain) -> dict[str, fem.Function | float]:
 
 # ## Estimate
 #
-# The residual indicator of a cell $T$ of diameter $h_T$ measures the forces that are out of balance:
+# The residual indicator of a cell $T$ of diameter $h_T$ measures the forces out of balance:
 #
 # $$
 # \mu \, \eta_T^2 = h_T^2 \| \nabla \cdot \sigma(u_h) \|_T^2
