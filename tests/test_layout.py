@@ -1,6 +1,8 @@
 """Imports point one way and form no circle, and a name with an underscore stays in its module."""
 
 import ast
+import subprocess
+import sys
 from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
@@ -142,3 +144,10 @@ def test_private_names_stay_in_their_modules():
 def test_only_the_domain_touches_its_state():
     paths = {path for path, node in nodes() if getattr(node, "attr", None) == "_state"}
     assert {path.as_posix() for path in paths} == {"dolfinx_amfem/mesh/domain.py"}
+
+
+@pytest.mark.serial
+def test_importing_the_package_loads_no_large_library_that_few_runs_need():
+    large = "scipy.linalg", "scipy.sparse", "scipy.special", "matplotlib", "meshio", "pyvista"
+    code = f"import sys, dolfinx_amfem; assert not set({large}) & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

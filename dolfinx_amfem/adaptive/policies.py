@@ -76,7 +76,7 @@ class _QuickPlanner(Planner):
         else:
             theta, is_next_last = self.theta, False
             if Policy.BOLD_STEPS in policies and target and not may_bisect:
-                theta = self._bold_theta(solution)
+                theta = self._bold_theta(solution, estimate)
             if Policy.AIMED_STEP in policies:
                 theta, is_next_last = self._aim.choose(theta, history, eta, solution.dofs, target)
             plan = self.dorfler_step(solution, estimate, theta)
@@ -99,18 +99,23 @@ class _QuickPlanner(Planner):
             plan = replace(plan, rule=rule)
 
         is_next_last = is_next_last or level + 2 >= (self.settings.max_levels or math.inf)
-        if Policy.INEXACT_LEVELS in policies and not is_next_last:
-            plan = replace(plan, accuracy=_ALGEBRAIC_SHARE * eta)
+        # After passes, η may be far below the algebraic error that this level's would allow.
+        if Policy.INEXACT_LEVELS in policies and not (is_next_last or plan.dives):
+            # A bold step among triangles lessens η by far more than a usual one.
+            share = 1 - theta**2 if self.theta < theta < 1 and not is_3d else 1
+            plan = replace(plan, accuracy=share * _ALGEBRAIC_SHARE * eta)
         # If η has risen, the algebraic error may be the cause, and would mislead the marking.
         return replace(plan, needs_exact_solution=bool(history) and eta > history[-1].eta)
 
-    def _bold_theta(self, solution: AnySolution) -> float:
+    def _bold_theta(self, solution: AnySolution, estimate: AnyEstimate) -> float:
         """Leave unmarked the share of η² that halving a cell keeps at best.
 
         The unmarked cells then hold about as much of the next error as the marked ones.
         """
         order, dim = order_of(solution.problem) or 1, state_of(solution.domain).mesh.dim
-        if order == 1 or self.steps.rule(solution).metric is None:
+        # In 3D the steps are long already, except those for a bracket.
+        is_long = dim == 3 and not hasattr(estimate, "goal")
+        if order == 1 or is_long or self.steps.rule(solution).metric is None:
             return self.theta
         return min(math.sqrt(1 - 2 ** (-2 * order / dim)), _BOLDEST)
 

@@ -1,7 +1,7 @@
 """Where in the straight mesh a point of a curved domain belongs. Nothing here communicates."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dolfinx_amfem.mesh.bend import Bend, exponents
 from dolfinx_amfem.mesh.bend_fit import rounding
@@ -75,7 +75,7 @@ def _near(sets: np.ndarray, slack: float, x: np.ndarray) -> tuple[np.ndarray, np
         return np.empty(0, int), np.empty(0, int)
     centres = sets.mean(axis=1)
     radii = np.linalg.norm(sets - centres[:, None], axis=2).max(axis=1)
-    within = KDTree(x).query_ball_point(centres, radii + slack)
+    within = scipy.spatial.KDTree(x).query_ball_point(centres, radii + slack)
     return np.concatenate(within).astype(int), np.arange(len(sets)).repeat([*map(len, within)])
 
 

@@ -13,7 +13,6 @@ from typing import Self
 
 import basix
 import numpy as np
-from scipy.special import factorial
 
 from dolfinx_amfem.core.exchange import Lookup
 from dolfinx_amfem.core.native import load
@@ -40,7 +39,8 @@ def bernstein(degree: int, weights: np.ndarray) -> np.ndarray:
 
 
 def _multinomials(powers: np.ndarray) -> np.ndarray:
-    return factorial(powers.sum(axis=1)) / factorial(powers).prod(axis=1)
+    factorials = np.cumprod([1.0, *range(1, powers.sum(axis=1).max() + 1)])
+    return factorials[powers.sum(axis=1)] / factorials[powers].prod(axis=1)
 
 
 @cache

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .bend_fit import Surface
 from .shapes import num_corners
@@ -79,7 +79,7 @@ def _projection(model: Any, dim: int, tag: int, count: int) -> Callable[[np.ndar
     """
     low, high = model.getParametrizationBounds(dim, tag)
     parameters, samples = _grid(model, dim, tag, 24 + int(4 * count ** (1 / dim)))
-    tree = KDTree(samples)
+    tree = scipy.spatial.KDTree(samples)
 
     def project(x: np.ndarray) -> np.ndarray:
         distances, nearest = tree.query(x)

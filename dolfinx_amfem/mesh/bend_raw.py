@@ -6,7 +6,7 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from .bend import Bend, exponents
 from .bend_fit import fit
@@ -52,7 +52,8 @@ def map_of_nodes(blocks: list[np.ndarray], chosen: np.ndarray, x: np.ndarray) ->
     some /= np.abs(some).max(axis=(1, 2), keepdims=True, initial=1e-300)
     places = lattice[lattice.max(axis=1) < 1]
     likeness = np.einsum("cni,cpi->np", some[:, dim + 1 :], places @ some[:, : dim + 1])
-    weights = np.vstack([np.eye(dim + 1), places[linear_sum_assignment(likeness, True)[1]]])
+    order = scipy.optimize.linear_sum_assignment(likeness, True)[1]
+    weights = np.vstack([np.eye(dim + 1), places[order]])
     return through_nodes(nodes, _in_space(x), degree, weights)
 
 

@@ -9,7 +9,7 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import beta, betainc, hyp2f1
+import scipy
 
 from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.fem.lattices import orthonormal
@@ -91,7 +91,7 @@ def missing_flux(system: System, core: Core, y: np.ndarray) -> np.ndarray:
     shape, m, squares = core.shape, _power(system), (y * y).sum(axis=-1, keepdims=True)
 
     def radial(dim: int, power: float, squares: np.ndarray) -> np.ndarray:
-        outside = betainc(power + 1, dim / 2, (1 - squares).clip(0))
+        outside = scipy.special.betainc(power + 1, dim / 2, (1 - squares).clip(0))
         if core.radius:
             outside -= (1 - (squares * (shape.axes[0, 0] / core.radius) ** 2) ** (dim / 2)).clip(0)
         return core.rate * outside / (2 * (dim - 1) * math.pi * squares ** (dim / 2) * shape.share)
@@ -126,14 +126,19 @@ def _factors(shape: Ellipsoid, m: int, y: np.ndarray, bases: np.ndarray) -> np.n
     """
     dim = 3 if shape.ring == 0 else len(y)
     factors = np.full(
-        (len(bases), 1), 1 / ((dim - 1) * math.pi * beta(dim / 2, m + 1) * shape.share)
+        (len(bases), 1),
+        1 / ((dim - 1) * math.pi * scipy.special.beta(dim / 2, m + 1) * shape.share),
     )
     if shape.ring is None:
         return factors
     if shape.ring == 0:
         return 2 * math.pi * y[0] * factors
     r = (shape.ring + y[0]).clip(shape.ring / 4)
-    return factors * np.sqrt(r / shape.ring) * hyp2f1(0.5, 0.5, m + 1, bases / (4 * r * shape.ring))
+    return (
+        factors
+        * np.sqrt(r / shape.ring)
+        * scipy.special.hyp2f1(0.5, 0.5, m + 1, bases / (4 * r * shape.ring))
+    )
 
 
 def _moments(system: System, shape: Ellipsoid, cells: np.ndarray) -> _Moments:
