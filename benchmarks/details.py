@@ -99,6 +99,7 @@ TABLES = {
     "solvers": lambda: table("solvers"),
     "refinement": lambda: table("refinement"),
     "steps": lambda: table("steps"),
+    "assembly": lambda: table("assembly"),
     "bound": lambda: table("bound"),
     "traffic": traffic,
 }

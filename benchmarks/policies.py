@@ -26,7 +26,7 @@ CASES = {
     Policy.INEXACT_LEVELS: [("fichera", 1), ("strip", 2), ("thin_aquifer", 2, "goal")],
     Policy.AIMED_STEP: [("fichera", 1), ("strip", 2), ("thin_aquifer", 1)],
     Policy.LONG_FINISH: [("fichera", 1), ("fichera", 2)],
-    Policy.BOLD_STEPS: [("fichera", 2), ("strip", 3), ("cube", 2, "goal")],
+    Policy.BOLD_STEPS: [("strip", 3), ("cube", 2, "goal")],
     Policy.LEAPS: [("l_shape", 1), ("l_shape", 3), ("holes", 1)],
     Policy.DIVES: [("l_shape", 3), ("kellogg", 2), ("strip", 3)],
     Policy.EDGE_CHOICE: [("fichera", 1), ("fichera", 2), ("thin_aquifer", 1)],

@@ -8,8 +8,11 @@ import pstats
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -25,6 +28,7 @@ from dolfinx_amfem.adaptive.refiner import refine_level
 from dolfinx_amfem.fem.fields import as_function, cellwise
 from dolfinx_amfem.fem.linear import LinearSolver
 from dolfinx_amfem.fem.sampler import Sampler
+from dolfinx_amfem.fem.sparse import Entries, assembled_matrix, summed_matrix
 from dolfinx_amfem.problems.poisson.estimators.residual import residual_estimate
 from dolfinx_amfem.problems.poisson.solvers.condensation import Condensation
 from dolfinx_amfem.problems.poisson.solvers.nested import first_traces
@@ -135,7 +139,9 @@ def shares(dim: str, family: str, degree: str, tol: str) -> Rows:
         "DOLFINx: spaces and functions": seconds(as_function),
         "Start from the last level": seconds(first_traces),
         "Condense": seconds(TraceSystem.matrix),
-        "Multigrid set-up": seconds(trace_multigrid) - seconds(TraceSystem.matrix),
+        "PETSc's COO, for P1": seconds(summed_matrix),
+        "Other set-up of multigrid": seconds(trace_multigrid)
+        - seconds(TraceSystem.matrix, summed_matrix),
         "Linear solver": seconds(LinearSolver.solve),
         "Recover": seconds(Condensation.recover, TraceSystem.correction),
         "Estimate": seconds(residual_estimate) - seconds(cellwise),
@@ -194,19 +200,46 @@ def refinement() -> Rows:
 
 
 def steps() -> Rows:
-    """Seconds to the η of the comparison, with less and less left to the loop."""
+    """The time to the η of the comparison with less left to the loop, over the default's."""
     variants = {
-        "Default": {},
         '`refinement="nvb"`': {"refinement": "nvb"},
         '`"plaza"`': {"refinement": "plaza"},
         '`"dolfinx"`': {"refinement": "dolfinx"},
         "`economical=False`": {"economical": False},
     }
     for name, (*element, tol) in CASES:
+        default = timed(adapt, *case(*element), tol=tol)[0]
         yield {"Case": name} | {
-            label: timed(adapt, *case(*element), tol=tol, **options)[0]
+            label: timed(adapt, *case(*element), tol=tol, **options)[0] / default
             for label, options in variants.items()
         }
+
+
+def assembly() -> Rows:
+    """The share of a run that summing the cells' matrices takes, by PETSc's COO and by our loop."""
+    spent = np.zeros(2)
+
+    def both(stack: ExitStack, msh: Any, index_map: Any, dofs: Any, matrices: Any) -> Any:
+        started, owned = time.perf_counter(), msh.num_owned
+        entries = Entries.of(dofs[:owned], matrices[:owned].reshape(owned, dofs.shape[1], -1))
+        summed_matrix(stack, msh, index_map.size_local, entries)
+        spent[0] += time.perf_counter() - started
+        seconds, matrix = timed(assembled_matrix, stack, msh, index_map, dofs, matrices)
+        spent[1] += seconds
+        return matrix
+
+    cube, hodge = (
+        mesh.create_unit_cube(MPI.COMM_WORLD, 29, 29, 29),
+        amfem.HodgeLaplacian(1, (1, 0, 0)),
+    )
+    solve = partial(amfem.solve, hodge, cube, method="split")
+    solve()
+    with ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("dolfinx_amfem.problems") and hasattr(module, "assembled_matrix"):
+                stack.enter_context(patch.object(module, "assembled_matrix", both))
+        seconds = timed(solve)[0] - spent[0]
+    yield {"PETSc's COO": f"{spent[0] / seconds:.0%}", "Our loop": f"{spent[1] / seconds:.0%}"}
 
 
 def bound() -> Rows:
