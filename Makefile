@@ -40,8 +40,6 @@ bench: .venv/ready .venv-ngsolve/ready
 	$(BIN)/python benchmarks/primal.py .venv-ngsolve/bin/python $(REPEATS)
 	$(BIN)/python benchmarks/details.py
 	$(BIN)/python benchmarks/policies.py
-	$(BIN)/python benchmarks/transients.py
-	$(BIN)/python benchmarks/pumping.py
 
 .venv/ready: pyproject.toml constraints.txt
 	@command -v "$${CC:-cc}" >/dev/null || { echo "DOLFINx needs a C compiler. Install gcc or clang."; exit 1; }

@@ -7,6 +7,7 @@ enough for the tolerance. Only the cells at the vertex are bisected, so each tim
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -113,7 +114,11 @@ def dive_in_passes(
         children = split_edges(mesh, cells, metric)
         if mesh.comm.allreduce(len(children.cells)) > limit:
             return state
-        state, metric = inherit(state, children), metric[children.parents]
+        assert state.parent_cell is not None
+        parents = state.parent_cell[children.parents]  # on the last level, not in the last pass
+        parents.flags.writeable = False
+        state = replace(inherit(state, children), parent_cell=parents)
+        metric = metric[children.parents]
 
 
 def _depth(before: _Patch, now: _Patch, place: Place, target: float) -> int:

@@ -1,6 +1,7 @@
 """Grading towards a singular vertex in one step."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -58,6 +59,16 @@ def test_so_it_does_among_needles(length, k):
     result = amfem.adapt(problem, domain, goal=amfem.FlowRate("outlet"), rtol=1e-6, verbose=False)
     assert result.converged and result.goal.lower < exact < result.goal.upper
     assert len(result.history) <= 10
+
+
+def test_after_passes_the_parents_are_those_of_the_last_level():
+    example = gallery.strip()
+    problem, options = replace(example.problem, degree=3), {"economical": True, "imbalance": None}
+    found = list(amfem.levels(problem, example.domain, rtol=1e-3, verbose=False, **options))
+    assert max(b.cells / a.cells for a, b in pairwise(found[-1].history)) > 6  # so it has dived
+    for coarse, fine in pairwise(state_of(level.domain) for level in found):
+        areas, parts = (s.mesh.geometry.volumes[: s.mesh.num_owned] for s in (coarse, fine))
+        assert np.bincount(fine.parent_cell, parts, len(areas)) == pytest.approx(areas)
 
 
 def test_passes_stop_at_the_limit_of_unknowns():
