@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import Flag, auto
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,6 +44,7 @@ _ALGEBRAIC_SHARE = 0.01  # an inexact level may keep this share of the last η a
 _WORTH_LEAPING = 10_000  # unknowns; below this, solves are too cheap to be worth predicting
 _WORTH_PASSES = 20_000  # cells; on more, the passes of a dive could cost more than they save
 _BOLDEST = 0.97  # the θ of a bold step at most
+_LONG_STEP = 2.2  # after a step that multiplies the tetrahedra by more, none is bold
 
 
 def with_policies(plain: Planner, is_dorfler: bool) -> Planner:
@@ -76,7 +78,7 @@ class _QuickPlanner(Planner):
         else:
             theta, is_next_last = self.theta, False
             if Policy.BOLD_STEPS in policies and target and not may_bisect:
-                theta = self._bold_theta(solution, estimate)
+                theta = self._bold_theta(solution, estimate, history)
             if Policy.AIMED_STEP in policies:
                 theta, is_next_last = self._aim.choose(theta, history, eta, solution.dofs, target)
             plan = self.dorfler_step(solution, estimate, theta)
@@ -107,17 +109,19 @@ class _QuickPlanner(Planner):
         # If η has risen, the algebraic error may be the cause, and would mislead the marking.
         return replace(plan, needs_exact_solution=bool(history) and eta > history[-1].eta)
 
-    def _bold_theta(self, solution: AnySolution, estimate: AnyEstimate) -> float:
+    def _bold_theta(self, solution: AnySolution, estimate: AnyEstimate, history: History) -> float:
         """Leave unmarked the share of η² that halving a cell keeps at best.
 
         The unmarked cells then hold about as much of the next error as the marked ones.
         """
-        order, dim = order_of(solution.problem) or 1, state_of(solution.domain).mesh.dim
-        # In 3D the steps are long already, except those for a bracket.
-        is_long = dim == 3 and not hasattr(estimate, "goal")
+        order, mesh = order_of(solution.problem) or 1, state_of(solution.domain).mesh
+        cells = [*(record.cells for record in history), mesh.cell_map.size_global]
+        has_doubled = any(after > _LONG_STEP * before for before, after in pairwise(cells))
+        # In 3D the steps are long already, except those for a bracket at a singularity.
+        is_long = mesh.dim == 3 and (has_doubled or not hasattr(estimate, "goal"))
         if order == 1 or is_long or self.steps.rule(solution).metric is None:
             return self.theta
-        return min(math.sqrt(1 - 2 ** (-2 * order / dim)), _BOLDEST)
+        return min(math.sqrt(1 - 2 ** (-2 * order / mesh.dim)), _BOLDEST)
 
     def _shares_of_triangles(
         self, solution: AnySolution, estimate: AnyEstimate, target: float
