@@ -20,14 +20,14 @@ SLOW_FILES = {"test_demos.py", "test_theory.py"}
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--part", choices=["sample", "rest"], help="a fixed eighth of the tests, or the others"
+        "--part", choices=["sample", "rest"], help="a fixed twelfth of the tests, or the others"
     )
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(config, items):
     comm, kept, dropped = MPI.COMM_WORLD, [], []
-    lots = comm.bcast([zlib.crc32(item.nodeid.encode()) % 8 for item in items])
+    lots = comm.bcast([zlib.crc32(item.nodeid.encode()) % 12 for item in items])
     for item, lot in zip(items, lots, strict=True):
         if item.path.name in SLOW_FILES:
             item.add_marker("slow")

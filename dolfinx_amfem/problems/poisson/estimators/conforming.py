@@ -101,7 +101,7 @@ class Potentials:
         if self._across:
             if self._sharp or has_contrast or anywhere(comm, stretch > _NEEDLES_BY_LAYERS):
                 worth = _WORTH_SHARPENING if self._sharp or dim == 2 else WORTH_A_STEP / 2
-                return go(self._cycles.on_all, state, worth)
+                return self._by_whole_cycles(state, worth)
             return go(self._scaled, state)
 
         owned = stretch[: len(squares)]
@@ -111,14 +111,19 @@ class Potentials:
         if is_stretched and dim == 3:  # each step gains less, and the solve has cost more
             worth /= 3
         if has_needles:
-            return go(self._cycles.on_all, state, worth)
+            return self._by_whole_cycles(state, worth)
         if guess and not is_stretched:  # it brings along what multigrid found on earlier levels
             state = go(self._scaled, self._towards(guess, state), worth, _PLAIN_STEPS[dim])
         elif not (self._sharp or has_contrast):
             state = go(self._scaled, state, worth, _PLAIN_STEPS[dim])
         if not state.is_done:
             state = go(self._with_vertices, state, worth, _HELPED_STEPS)
-        return state if state.is_done else go(self._cycles.on_all, state, worth)
+        return state if state.is_done else self._by_whole_cycles(state, worth)
+
+    def _by_whole_cycles(self, state: Descent, worth: float) -> Descent:
+        """Steps by the diagonal follow. They end at once, unless the cycle has broken down."""
+        state = descend(self.space, self._times, self._cycles.on_all, state, worth)
+        return descend(self.space, self._times, self._scaled, state)
 
     def _towards(self, guess: Guess, state: Descent) -> Descent:
         """The best point on the line to an earlier potential, which is no worse than either end."""

@@ -20,8 +20,9 @@ from .across import Across
 from .lagrange import Lagrange
 
 # A quick cycle on the whole space smooths as for this stretch at most. In 3D larger groups would
-# cost more than the solve, for under a hundredth of the bound.
-_QUICK_STRETCH = 4
+# cost more than the solve, for under a hundredth of the bound. It is just past the stretch from
+# which the smoother bridges the partition: without that, the cycle need not be definite.
+_QUICK_STRETCH = 4.1
 
 
 class Cycles:
