@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import sum_over_ranks
 from dolfinx_amfem.mesh.checks import at_precision_limit
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 from dolfinx_amfem.mesh.refinement.inherit import inherit
@@ -65,12 +64,8 @@ class Dives:
             target: Their sum that is to be reached.
         """
         mesh, whole = state.mesh, state.mesh.comm.allreduce(indicators.sum())
-        cells, values = mesh.cells[: mesh.num_owned], (indicators, mesh.geometry.volumes)
-        parts = [
-            np.bincount(cells.ravel(), part[: len(cells)].repeat(3), mesh.num_vertices)
-            for part in values
-        ]
-        sums = sum_over_ranks(mesh.vertex_map, np.column_stack(parts).astype(float))
+        owned = slice(mesh.num_owned)
+        sums = mesh.by_vertex(owned, np.column_stack([indicators, mesh.geometry.volumes[owned]]))
         near = np.flatnonzero(sums[:, 0] > _NOTED * whole)
         places = [tuple(x) for x in mesh.x[near].tolist()]
         if number != self._number:

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_amfem.core.communicators import comm_of
 from dolfinx_amfem.core.exchange import Directory, Lookup
-from dolfinx_amfem.core.parallel import global_indices
+from dolfinx_amfem.core.parallel import global_indices, sum_over_ranks
 
 from .geometry import Cells, Geometry, facet_entries
 from .periods import Images, Periods
@@ -108,6 +108,12 @@ class OrderedMesh:
         return np.bincount(slots // (self.dim + 1), values, len(self.cells)).astype(
             float, copy=False
         )
+
+    def by_vertex(self, cells: Cells, rows: np.ndarray) -> np.ndarray:
+        """Sum a row for each of some owned cells at their corners, over all ranks. Collective."""
+        corners = self.cells[cells].ravel()
+        sums = [np.bincount(corners, a.repeat(self.dim + 1), self.num_vertices) for a in rows.T]
+        return sum_over_ranks(self.vertex_map, np.column_stack(sums).astype(float))
 
     def facet_vertices(self, slots: np.ndarray) -> np.ndarray:
         """The vertices of the facet in each slot."""

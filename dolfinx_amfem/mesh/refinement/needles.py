@@ -8,7 +8,6 @@ and not in the needle, so that refining by the indicators alone would stall.
 import numpy as np
 
 from dolfinx_amfem.core.matrices import invert
-from dolfinx_amfem.core.parallel import sum_over_ranks
 from dolfinx_amfem.mesh.ordered import OrderedMesh
 
 # A cell counts from this length over its height, and from this length over that of a marked cell.
@@ -19,9 +18,8 @@ def with_needles(mesh: OrderedMesh, marked: np.ndarray, metric: np.ndarray) -> n
     """The marked cells, and the needles in a metric that touch shorter ones. Collective."""
     metric = metric / invert(metric)[1][:, None]  # so that unlike materials measure alike
     lengths, heights = (part[: mesh.num_owned] for part in mesh.geometry.extents(metric))
-    corners, logs = mesh.cells[marked].ravel(), np.log(lengths[marked]).repeat(mesh.dim + 1)
-    sums = [np.bincount(corners, weights, mesh.num_vertices) for weights in (logs, None)]
-    logs, counts = sum_over_ranks(mesh.vertex_map, np.column_stack(sums).astype(float)).T
+    rows = np.column_stack([np.log(lengths[marked]), np.ones(len(marked))])
+    logs, counts = mesh.by_vertex(marked, rows).T
     around = np.divide(logs, counts, out=np.full(len(logs), np.inf), where=counts > 0)
     needles = np.flatnonzero(lengths > _SLENDER * heights)
     is_longer = np.log(lengths[needles] / _LONGER) > around[mesh.cells[needles]].min(axis=1)

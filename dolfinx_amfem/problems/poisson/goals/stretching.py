@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_amfem.core.parallel import sum_over_ranks, total
+from dolfinx_amfem.core.parallel import total
 from dolfinx_amfem.problems.poisson.distance import Distance
 from dolfinx_amfem.problems.poisson.load import Fields
 from dolfinx_amfem.problems.poisson.system import System
@@ -44,8 +44,6 @@ def stretching_metric(system: System, solves: Iterable[Kept]) -> np.ndarray | No
         means[owned] if means.shape[1] > 1 else means[owned] * np.eye(3).ravel()
         for means in (medium.permeability.means, medium.resistance.means)
     )
-    energies = (spreads * medium.k_mean[owned, None]).T
-    sums = [np.bincount(cells.ravel(), part.repeat(4), mesh.num_vertices) for part in energies]
-    around = sum_over_ranks(mesh.vertex_map, np.column_stack(sums) * 1.0)[cells].sum(axis=1)
+    around = mesh.by_vertex(owned, spreads * medium.k_mean[owned, None])[cells].sum(axis=1)
     sizes = (around * K).sum(axis=1, keepdims=True)
     return around / np.where(sizes > 0, sizes, 1) + _ROUND * R
